@@ -1,0 +1,1 @@
+"""A job's life: submitted, run within a budget, recorded and reviewed."""

@@ -1,0 +1,29 @@
+"""Errors of the domain. They know nothing of HTTP or Django, so any layer can raise them."""
+
+
+class DomainError(Exception):
+    """A refusal whose message is written for the user who caused it."""
+
+    code = "refused"
+
+    def __init__(self, message: str, *, field: str | None = None) -> None:
+        super().__init__(message)
+        self.message = message
+        self.field = field
+
+
+class InvalidInput(DomainError):
+    """The request cannot be carried out as it is written."""
+
+    code = "invalid"
+
+
+class Conflict(DomainError):
+    """The request is well formed, but does not fit the present state of things."""
+
+    code = "conflict"
+
+
+# LangGraph's default retry policy leaves a RuntimeError alone.
+class BudgetExceeded(RuntimeError):
+    """A model call was refused, before it was sent, because the job cannot afford it."""

@@ -1,0 +1,1 @@
+"""The Django project: settings, URLs, access, embedded servers and the `serve` command."""

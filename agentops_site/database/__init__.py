@@ -1,0 +1,1 @@
+"""The database back end, and keeping its schema up to date."""

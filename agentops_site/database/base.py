@@ -1,0 +1,44 @@
+"""Django's PostgreSQL back end, with a pool that gets over a restart of the server."""
+
+import select
+from typing import Any
+
+import psycopg
+from django.db.backends.postgresql import base
+from psycopg_pool import PoolTimeout
+
+from agentops_site.embedded import configured_servers
+
+PATIENCE_SECONDS = 2
+
+
+class DatabaseWrapper(base.DatabaseWrapper):
+    def get_new_connection(self, conn_params: dict[str, Any]) -> psycopg.Connection:
+        configured_servers().attach()
+        if not self.pool:
+            direct: psycopg.Connection = super().get_new_connection(conn_params)
+            return direct
+        self.pool.open()
+        while _was_hung_up(connection := self._borrow(conn_params)):
+            connection.close()
+            self.pool.putconn(connection)
+        return connection
+
+    def _borrow(self, conn_params: dict[str, Any]) -> psycopg.Connection:
+        connection: psycopg.Connection
+        try:
+            connection = self.pool.getconn(timeout=PATIENCE_SECONDS)
+        except PoolTimeout:
+            # A busy pool is worth a long wait. A server that is away is not, and the pool
+            # would not say what is wrong with it; a connection of our own does.
+            psycopg.connect(**conn_params).close()
+            connection = self.pool.getconn()
+        return connection
+
+
+def _was_hung_up(connection: psycopg.Connection) -> bool:
+    # The server says nothing on an idle connection but goodbye. The pool's own check costs
+    # a round trip for each use, and sleeps longer after each dead connection that it finds.
+    poller = select.poll()
+    poller.register(connection.fileno(), select.POLLIN)
+    return bool(poller.poll(0))

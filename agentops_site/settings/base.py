@@ -1,0 +1,149 @@
+"""Settings. Each one that an operator may change comes from the environment or a .env file."""
+
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+import django_stubs_ext
+import environ
+
+from agentops_site.embedded import EmbeddedServers
+from agentops_site.home import prepare_home, stored_secret_key
+
+django_stubs_ext.monkeypatch()
+
+PACKAGE_DIR = Path(__file__).resolve().parent.parent
+BASE_DIR = PACKAGE_DIR.parent
+_in_checkout = (BASE_DIR / "manage.py").is_file()
+
+env = environ.Env()
+_env_file = Path(env.str("AGENTOPS_ENV_FILE", default=".env"))
+if _env_file.is_file():
+    env.read_env(_env_file, encoding="utf-8-sig")
+
+# Without this, loading a checkpoint imports and calls whatever class it names.
+os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"
+
+AGENTOPS_HOME = HOME = prepare_home(
+    env.str("AGENTOPS_HOME", default="")
+    or (BASE_DIR / ".agentops" if _in_checkout else "~/.agentops")
+)
+AGENTOPS_PUBLIC_URL = (
+    env.str("AGENTOPS_PUBLIC_URL", default="").rstrip("/") or "http://127.0.0.1:8000"
+)
+
+DEBUG = env.bool("AGENTOPS_DEBUG", default=False)
+SECRET_KEY = os.environ.get("AGENTOPS_SECRET_KEY") or stored_secret_key(HOME)
+ALLOWED_HOSTS = [
+    "localhost",
+    "127.0.0.1",
+    "[::1]",
+    urlsplit(AGENTOPS_PUBLIC_URL).hostname,
+    *env.list("AGENTOPS_ALLOWED_HOSTS", default=[]),
+]
+
+INSTALLED_APPS = [
+    "agentops_site",
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.sessions",
+    "django.contrib.messages",
+    "django.contrib.staticfiles",
+    "django.contrib.humanize",
+    "django.contrib.postgres",
+    "rest_framework",
+    "django_filters",
+    "django_rq",
+]
+MIDDLEWARE = [
+    "django.middleware.security.SecurityMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+ROOT_URLCONF = "agentops_site.urls"
+AGENTOPS_URL_MODULES: list[str] = []
+TEMPLATES: list[dict[str, Any]] = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        # A wheel carries this folder as agentops_site/templates.
+        "DIRS": [(BASE_DIR if _in_checkout else PACKAGE_DIR) / "templates"],
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
+    }
+]
+STATIC_URL = "/static/"
+TIME_ZONE = "UTC"
+USE_I18N = False
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+
+# PostgreSQL and Redis
+
+_database_url = env.str("DATABASE_URL", default="")
+_redis_url = env.str("REDIS_URL", default="")
+AGENTOPS_EMBEDDED = {
+    "home": HOME,
+    "postgres": not _database_url,
+    "valkey": not _redis_url,
+    "fsync": env.bool("AGENTOPS_EMBEDDED_FSYNC", default=True),
+}
+_embedded = EmbeddedServers(home=HOME)
+
+_database = env.db_url_config(_database_url or _embedded.postgres.url)
+_database["HOST"] = _database.get("OPTIONS", {}).pop("host", _database["HOST"])
+_database["ENGINE"] = "agentops_site.database"
+_database["OPTIONS"] = {
+    "connect_timeout": 5,
+    **_database.get("OPTIONS", {}),
+    "pool": {
+        "min_size": 1,
+        "max_size": env.int("AGENTOPS_DATABASE_POOL_SIZE", default=12),
+        "timeout": 60,
+        "max_idle": 60,
+        # The pool doubles its pause between attempts; starting over keeps the pause short.
+        "reconnect_timeout": 3,
+    },
+}
+DATABASES = {"default": _database}
+
+# django-rq passes on nothing but the URL, so the timeouts go there.
+_redis_address, _, _redis_query = (_redis_url or _embedded.valkey.url).partition("?")
+_redis_options = {"socket_connect_timeout": 2, "socket_timeout": 5, **dict(parse_qsl(_redis_query))}
+REDIS_URL = f"{_redis_address}?{urlencode(_redis_options)}"
+RQ_QUEUES: dict[str, dict[str, Any]] = {
+    "default": {"URL": REDIS_URL, "SERIALIZER": "rq.serializers.JSONSerializer"},
+}
+
+REST_FRAMEWORK: dict[str, Any] = {
+    "DEFAULT_PERMISSION_CLASSES": ["rest_framework.permissions.IsAuthenticated"],
+    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
+    "COERCE_DECIMAL_TO_STRING": False,
+    "TEST_REQUEST_DEFAULT_FORMAT": "json",
+}
+
+LOGGING: dict[str, Any] = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
+    "handlers": {"console": {"class": "logging.StreamHandler", "formatter": "plain"}},
+    "root": {
+        "handlers": ["console"],
+        "level": env.str("AGENTOPS_LOG_LEVEL", default="WARNING").upper(),
+    },
+    "loggers": {
+        "django": {"handlers": [], "level": "NOTSET"},
+        # A 4xx is the caller's business, and a client that polls would fill the log with them.
+        "django.request": {"level": "ERROR"},
+    },
+}

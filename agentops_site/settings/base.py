@@ -68,6 +68,7 @@ MIDDLEWARE = [
 ]
 ROOT_URLCONF = "agentops_site.urls"
 AGENTOPS_URL_MODULES: list[str] = []
+AGENTOPS_SCHEDULE: list[dict[str, Any]] = []
 TEMPLATES: list[dict[str, Any]] = [
     {
         "BACKEND": "django.template.backends.django.DjangoTemplates",

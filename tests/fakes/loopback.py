@@ -212,7 +212,7 @@ class _Handler(BaseHTTPRequestHandler):
         )
         self.write(self.server.fake._answer(request))
 
-    do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = respond  # noqa: N815
+    do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = respond
 
     def read_body(self):
         if self.headers.get("Transfer-Encoding", "").lower() != "chunked":

@@ -1,0 +1,49 @@
+"""The table of periodic tasks, read from the `AGENTOPS_SCHEDULE` setting."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import time
+from typing import Any
+
+from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.utils.module_loading import import_string
+
+
+@dataclass(frozen=True)
+class Task:
+    """A function without arguments, and when to call it.
+
+    With `every` (seconds) each scheduler calls it, so it must be safe to run twice at once.
+    With `daily_at` (UTC) one scheduler does. `on_stop` is called as a scheduler shuts down.
+    """
+
+    name: str
+    function: Callable[[], object]
+    every: float | None = None
+    daily_at: time | None = None
+    on_stop: Callable[[], object] | None = None
+
+
+def load_schedule() -> list[Task]:
+    tasks = []
+    for entry in settings.AGENTOPS_SCHEDULE:
+        try:
+            tasks.append(_task(**entry))
+        except (ImportError, TypeError, ValueError) as error:
+            raise ImproperlyConfigured(f"AGENTOPS_SCHEDULE has {entry!r}: {error}") from error
+    return tasks
+
+
+def _task(task: str, every: Any = None, daily_at: str = "", on_stop: str = "") -> Task:
+    if (every is None) == (not daily_at):
+        raise ValueError("give either 'every' or 'daily_at'.")
+    if every is not None and not every > 0:
+        raise ValueError("'every' must be a positive number of seconds.")
+    return Task(
+        name=task,
+        function=import_string(task),
+        every=every,
+        daily_at=time.fromisoformat(daily_at) if daily_at else None,
+        on_stop=import_string(on_stop) if on_stop else None,
+    )

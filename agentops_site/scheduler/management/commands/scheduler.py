@@ -1,0 +1,34 @@
+import signal
+import time
+from typing import Any
+
+from django.core.exceptions import ImproperlyConfigured
+from django.core.management.base import BaseCommand, CommandError
+from django.db import connections
+
+from agentops_site.schedule import load_schedule
+from agentops_site.scheduler.runner import Scheduler
+
+
+class Command(BaseCommand):
+    help = "Deliver outgoing messages and run the periodic tasks. Any number may run at once."
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        try:
+            tasks = load_schedule()
+        except ImproperlyConfigured as error:
+            raise CommandError(error) from error
+
+        # A plain list: a signal handler that takes a lock can deadlock the thread it interrupts.
+        received: list[int] = []
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda number, _: received.append(number))
+        connections.close_all()
+
+        scheduler = Scheduler(tasks)
+        scheduler.start()
+        self.stdout.write(f"Scheduler started with {len(tasks)} tasks.")
+        self.stdout.flush()
+        while not received:
+            time.sleep(0.1)
+        scheduler.stop()

@@ -1,0 +1,1 @@
+"""Whatever leaves for another service: redaction, delivery and retries."""

@@ -1,0 +1,125 @@
+"""What personal data and credentials look like in text.
+
+Each pattern takes linear time: a repeat is bounded, or always ends in a match, or is possessive
+and can start only at the beginning of its run.
+"""
+
+import re
+from collections.abc import Callable
+
+EMAIL = "[email]"
+PHONE = "[phone]"
+SSN = "[ssn]"
+SECRET = "[secret]"
+
+SECRET_WORD = r"""(?:
+    pass(?:word|wd|phrase) | secret | (?<!first_)(?<!per_)token | credentials? | authorization
+    | cookie | (?:api|access|secret|private|routing|signing|encryption|account)[_ -]?key
+)"""
+PHONE_WORD = r"(?:(?:tele)?phone|mobile|tel|fax)(?:[_ -]?(?:number|no))?"
+SSN_WORD = r"(?:ssn|social[_ -]?security(?:[_ -]?(?:number|no))?)"
+
+# Text is often a repr or a URL, where "\n" or "%20" stands before a word.
+_ESCAPE = r"(?<=\\[nrt])|(?<=%[0-9A-F]{2})"
+_NUMBER_START = rf"(?=[\d(+])(?:(?<![A-Za-z0-9_+-])(?<!\d\.)|{_ESCAPE})"
+_NUMBER_END = r"(?![A-Za-z0-9_]|[-.:]\d)"
+
+_PRIVATE_KEY = r"""(?s)
+    -----BEGIN[A-Z ]{1,30}PRIVATE\ KEY .*? (?:-----END[A-Z ]{1,50}-----|\Z)
+"""
+_URL_PASSWORD = r"""(?<=://) [^\s:/@"'\[]{0,256}+ : [^\s/?\#"']{1,2048} (?=@)"""
+_WEBHOOK_PATH = r"""
+    (?P<keep>hooks\.slack\.com/[a-z]{1,20}/ | discord(?:app)?\.com/api/webhooks/) [\w/-]{16,}
+"""
+_KNOWN_TOKEN = rf"""(?a)
+    (?=[a-zAS]) (?:(?<![A-Za-z0-9])|{_ESCAPE}) (?:
+        (?:sk|xai|tvly|glpat|pypi|xapp|xox[a-z])-(?=[\w-]{{0,40}}[0-9A-Z])[\w-]{{16,}}
+        | (?:gh[pousr]|hf|npm|gsk|ls_|[sr]k_(?:live|test))_[A-Za-z0-9]{{20,}}
+        | (?:github_pat|lsv2_[a-z]{{2}})_\w{{16,}}
+        | agentops_(?=[\w-]{{0,40}}[0-9A-Z])[\w-]{{32,}}
+        | whsec_[\w+/=]{{16,}}
+        | (?:AKIA|ASIA)[A-Z0-9]{{16}}\b
+        | (?:AIza|ya29\.)[\w-]{{30,}}
+        | SG\.[\w-]{{16,32}}\.[\w-]{{16,}}
+        | (?<![_-])eyJ[\w-]{{8,}}+\.[\w-]{{8,}}+\.[\w-]*
+    )
+"""
+_AUTHORIZATION = r"""(?ai)
+    (?P<keep>
+        authorization[\\"']{0,3}\ ?[:=]\ ?[\\"']{0,3}(?:bearer|basic|token)\ {1,4}
+        | bearer\ (?=[\w.~+/-]{16})(?=[a-z_.~+/-]{0,64}\d)
+    ) [\w.~+/=-]{4,}
+"""
+_ASSIGNMENT = rf"""(?i)
+    (?P<keep> {SECRET_WORD} (?:\\?["'])? (?P<sign>[ \t]{{0,8}}(?::=|=>|=|:)[ \t]{{0,8}}) )
+    (?:
+        (?P<open>b?(?P<quote>\\?["'])) (?:(?!(?P=quote))(?:\\.|.))++
+        | (?P<bare>[^\s"'`\\,;&=:<>()\[\]{{}}][^\s"'`\\,;&<>()\[\]{{}}]*+)
+    )
+"""
+_CODE = re.compile(
+    rf"""(?ix) none|null|nil|undefined|true|false|str|string|bytes|int|bool|any|bearer|basic
+    | [a-z_]+(?:\.[a-z_]+)+ | [a-z_]*{SECRET_WORD} | \$[a-z_]* | [*.|]+"""
+)
+_EMAIL = r"""
+    (?<![\w.+%-]) (?P<keep>(?<=\\)[nrt])?+
+    (?!git@) [\w.+%-]++ (?<=\w) @
+    (?!\d{1,9}\.\d|\dx\.)  # package@1.2.3-rc.one, logo@2x.png
+    (?:[\w-]{1,63}+\.){1,8} (?:[A-Za-z]{2,24}|[^\W\d_]{2,24})
+"""
+_SSN = rf"{_NUMBER_START} \d{{3}}(?P<gap>[- ])\d\d(?P=gap)\d{{4}} {_NUMBER_END}"
+_PHONE = rf"""
+    {_NUMBER_START} (?:
+        (?!\+1[0-4][034][05]\b|\+\d{{1,15}}\.\d{{1,20}}+(?!\.\d))  # A time zone, a decimal.
+        \+[1-9](?:[ .-]?\(\d{{1,4}}\)|[ .-]?\d){{7,14}}
+        | (?:1[ .-])? (?:\(\d{{3}}\)[ -]?\d{{3}}[ .-]|\d{{3}}(?P<gap>[.-])\d{{3}}(?P=gap)) \d{{4}}
+        | [2-9]\d\d\ [2-9]\d\d[ -]\d{{4}}
+        | (?<!\d[-:]) 0[1-9]\d{{1,3}}[ -]\d{{3,4}}[ -]?\d{{3,4}}
+        | 0[1-9](?:\ \d\d){{4}}
+    ) {_NUMBER_END}
+"""
+
+
+def _labelled(word: str, number: str) -> str:
+    """A bare run of digits could be any id, so it counts only after a word that says what it is."""
+    return rf"""(?i) (?P<keep>(?<![a-z]){word}(?:\ is)?[\\"' :=\#.]{{1,6}}) {number} (?!\d)"""
+
+
+Replace = Callable[[re.Match[str]], str]
+
+
+def _with(placeholder: str) -> Replace:
+    return lambda match: (match.groupdict().get("keep") or "") + placeholder
+
+
+def _assigned_secret(match: re.Match[str]) -> str:
+    """Replace a literal, but not code (`token = get_token()`) or prose (`bad token: try again`)."""
+    if match["open"]:
+        return match["keep"] + match["open"] + SECRET
+    value, following = match["bare"], match.string[match.end() : match.end() + 1]
+    is_code = following in {"(", "["} or (len(value) < 100 and _CODE.fullmatch(value))
+    is_literal = (
+        match["sign"] == "="
+        or following in {"", "\r", "\n"}
+        or any(character.isdigit() for character in value)
+    )
+    return match["keep"] + SECRET if is_literal and not is_code else match[0]
+
+
+# Credentials go first: `user:password@host` also looks like an e-mail address.
+RULES: list[tuple[re.Pattern[str], Replace]] = [
+    (re.compile(pattern, re.VERBOSE), replace)
+    for pattern, replace in [
+        (_PRIVATE_KEY, _with(SECRET)),
+        (_URL_PASSWORD, _with(SECRET)),
+        (_WEBHOOK_PATH, _with(SECRET)),
+        (_KNOWN_TOKEN, _with(SECRET)),
+        (_AUTHORIZATION, _with(SECRET)),
+        (_ASSIGNMENT, _assigned_secret),
+        (_EMAIL, _with(EMAIL)),
+        (_SSN, _with(SSN)),
+        (_labelled(SSN_WORD, r"\d{9}"), _with(SSN)),
+        (_PHONE, _with(PHONE)),
+        (_labelled(PHONE_WORD, r"(?!\d{4}-\d\d-\d\d)\+?\d(?:[ -]?\d){6,14}"), _with(PHONE)),
+    ]
+]

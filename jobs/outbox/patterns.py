@@ -78,6 +78,7 @@ _PHONE = rf"""
         | 0[1-9](?:\ \d\d){{4}}
     ) {_NUMBER_END}
 """
+_ANY_PHONE = r"(?!\d{4}-\d\d-\d\d)\+?\d(?:[ -]?\d){6,14}"
 
 
 def _labelled(word: str, number: str) -> str:
@@ -106,20 +107,24 @@ def _assigned_secret(match: re.Match[str]) -> str:
     return match["keep"] + SECRET if is_literal and not is_code else match[0]
 
 
-# Credentials go first: `user:password@host` also looks like an e-mail address.
-RULES: list[tuple[re.Pattern[str], Replace]] = [
-    (re.compile(pattern, re.VERBOSE), replace)
-    for pattern, replace in [
-        (_PRIVATE_KEY, _with(SECRET)),
-        (_URL_PASSWORD, _with(SECRET)),
-        (_WEBHOOK_PATH, _with(SECRET)),
-        (_KNOWN_TOKEN, _with(SECRET)),
-        (_AUTHORIZATION, _with(SECRET)),
-        (_ASSIGNMENT, _assigned_secret),
-        (_EMAIL, _with(EMAIL)),
-        (_SSN, _with(SSN)),
-        (_labelled(SSN_WORD, r"\d{9}"), _with(SSN)),
-        (_PHONE, _with(PHONE)),
-        (_labelled(PHONE_WORD, r"(?!\d{4}-\d\d-\d\d)\+?\d(?:[ -]?\d){6,14}"), _with(PHONE)),
+_DIGITS = "0 1 2 3 4 5 6 7 8 9"
+_SECRET_CLUES = "passw passphrase secret token credential authorization cookie key"
+
+# Pattern, replacement, and clues: text that holds none of them in lower case is not searched.
+# Credentials go first, since `user:password@host` also looks like an e-mail address.
+RULES: list[tuple[re.Pattern[str], Replace, list[str]]] = [
+    (re.compile(pattern, re.VERBOSE), replace, clues.split())
+    for pattern, replace, clues in [
+        (_PRIVATE_KEY, _with(SECRET), "-----begin"),
+        (_URL_PASSWORD, _with(SECRET), "@"),
+        (_WEBHOOK_PATH, _with(SECRET), "hooks"),
+        (_KNOWN_TOKEN, _with(SECRET), "- _ . akia asia aiza"),
+        (_AUTHORIZATION, _with(SECRET), "authorization bearer"),
+        (_ASSIGNMENT, _assigned_secret, _SECRET_CLUES),
+        (_EMAIL, _with(EMAIL), "@"),
+        (_SSN, _with(SSN), _DIGITS),
+        (_labelled(SSN_WORD, r"\d{9}"), _with(SSN), "ssn social"),
+        (_PHONE, _with(PHONE), _DIGITS),
+        (_labelled(PHONE_WORD, _ANY_PHONE), _with(PHONE), "phone mobile tel fax"),
     ]
 ]

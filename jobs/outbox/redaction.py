@@ -43,8 +43,10 @@ def redact_text(text: str) -> str:
     for custom in custom_patterns(tuple(settings.AGENTOPS_REDACT_PATTERNS)):
         text = text.encode(errors="replace").decode()  # RE2 refuses lone surrogates.
         text = custom.sub(CUSTOM, text)
-    for pattern, replace in RULES:
-        text = pattern.sub(replace, text)
+    holds = text.lower().__contains__
+    for pattern, replace, clues in RULES:
+        if any(map(holds, clues)):
+            text = pattern.sub(replace, text)
     return text
 
 

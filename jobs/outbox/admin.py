@@ -23,6 +23,8 @@ COUNT_LIMIT = 10_000
 
 
 class BoundedPaginator(Paginator[Message]):
+    object_list: QuerySet[Message]
+
     @cached_property
     def count(self) -> int:
         return self.object_list.values("pk")[:COUNT_LIMIT].count()

@@ -25,7 +25,8 @@ MAX_MESSAGE_BACKOFF_SECONDS = 15 * 60
 MAX_LANE_BACKOFF_SECONDS = 30
 MAX_RETRY_AFTER_SECONDS = 6 * 60 * 60
 MAX_ERROR_LENGTH = 1_000
-UNFINISHED = "No result yet: it is being sent, or its scheduler stopped while sending it."
+UNFINISHED = "Being sent."
+INTERRUPTED = "Its scheduler stopped while sending it."
 
 # Steps through the index from each lane's earliest message to the next lane's, so the cost
 # follows the number of lanes and not the size of the backlog.
@@ -93,6 +94,8 @@ def _claim(lane: Lane, channel: type[Channel], lease: UUID) -> list[Message]:
     if not free.select_for_update(skip_locked=True).first():
         return []
     messages = _next_messages(lane, channel.batch_size)
+    while _set_aside_interrupted(lane, messages):
+        messages = _next_messages(lane, channel.batch_size)
     if messages:
         free.update(lease=lease, free_at=_after(channel.lease_seconds))
         # Postponed before it is sent: one that kills the process waits like any other failure.
@@ -114,6 +117,19 @@ def _next_messages(lane: Lane, limit: int) -> list[Message]:
     if messages and messages[0].send_alone:
         return messages[:1]
     return [message for message in messages if not message.send_alone]
+
+
+def _set_aside_interrupted(lane: Lane, messages: list[Message]) -> bool:
+    """One of these may be what killed its scheduler: try each alone, and not for ever."""
+    interrupted = [m.pk for m in messages if m.attempts and m.last_error == UNFINISHED]
+    if not interrupted:
+        return False
+    rows = lane.messages.filter(pk__in=interrupted)
+    rows.update(send_alone=True, last_error=INTERRUPTED)
+    rows.filter(queued_at__lt=Now() - GIVE_UP_AFTER, attempts__gt=1).update(
+        status=MessageStatus.FAILED, finished_at=Now()
+    )
+    return True
 
 
 def _send(channel: type[Channel], messages: list[Message]) -> DeliveryError | None:

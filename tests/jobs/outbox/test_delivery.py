@@ -218,6 +218,24 @@ def test_a_sender_that_died_leaves_its_message_for_after_the_lease(channel, loop
     assert received(loopback) == ["a"]
 
 
+def test_a_message_that_kills_its_sender_is_parted_from_its_batch_and_given_up(
+    channel, loopback, deliver
+):
+    channel.batch_size = 10
+    channel.errors["bad"] = KeyboardInterrupt()
+    put("good", "bad")
+    Message.objects.update(queued_at=Now() - timedelta(days=4))
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            deliver()
+
+    channel.errors.clear()
+    deliver()
+
+    assert statuses() == {"good": "delivered", "bad": "failed"}
+    assert received(loopback) == ["good"]
+
+
 def test_a_sender_that_lost_its_lease_records_nothing(channel):
     def outlast_the_lease(self, messages):
         Lane.objects.update(lease=uuid4())

@@ -1,0 +1,1 @@
+"""The full-text index of one repository. Nothing here touches the database."""

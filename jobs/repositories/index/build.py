@@ -1,0 +1,112 @@
+"""Write an index. A finished index is never changed: a refresh writes another."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import astuple, dataclass
+from pathlib import Path, PurePosixPath
+
+import tantivy
+
+from jobs.repositories.index import layout
+from jobs.repositories.index.definitions import find_definitions
+from jobs.repositories.index.files import list_files, read_source, role_of
+from jobs.triage.codebase import Role, SourceFile
+from jobs.triage.words import words_of
+
+Progress = Callable[[int, int], None]  # files done, files in all
+
+_WRITER_HEAP_BYTES = 64_000_000
+
+
+@dataclass(frozen=True)
+class BuildResult:
+    file_count: int
+    changed_count: int
+
+
+def build_index(
+    root: Path,
+    target: Path,
+    *,
+    previous: Path | None = None,
+    exclude: Path | None = None,
+    progress: Progress | None = None,
+) -> BuildResult:
+    """Index `root` into the empty folder `target`, reusing what is unchanged since `previous`."""
+    known: dict[str, layout.Entry] = {}
+    if previous:
+        shutil.copytree(previous, target, dirs_exist_ok=True)
+        known = layout.read_manifest(previous)
+    target.mkdir(parents=True, exist_ok=True)
+    manifest: dict[str, layout.Entry] = {}
+    paths = list_files(root, exclude=exclude)
+
+    with (
+        layout.open_files(target).writer(_WRITER_HEAP_BYTES, 1) as files,
+        layout.open_definitions(target).writer(_WRITER_HEAP_BYTES, 1) as definitions,
+    ):
+
+        def forget(path: str) -> None:
+            files.delete_documents_by_term("file", path)
+            definitions.delete_documents_by_term("file", path)
+
+        for done, path in enumerate(paths, start=1):
+            if text := read_source(root / path):
+                digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+                role = role_of(path)
+                manifest[path] = layout.Entry(digest, role, text.count("\n", 0, -1) + 1)
+                if manifest[path] != known.get(path):
+                    if path in known:
+                        forget(path)
+                    # Tests and documents are only ever ranked as whole files.
+                    found = find_definitions(path, text) if role == Role.SOURCE else []
+                    source = SourceFile(path, role, text, found)
+                    files.add_document(_file_document(source))
+                    for document in _definition_documents(source):
+                        definitions.add_document(document)
+            if progress:
+                progress(done, len(paths))
+        for path in known.keys() - manifest.keys():
+            forget(path)
+
+    (target / layout.MANIFEST).write_text(json.dumps(manifest))
+    changed = {path for path, _ in manifest.items() ^ known.items()}
+    return BuildResult(file_count=len(manifest), changed_count=len(changed))
+
+
+def _document(source: SourceFile) -> tantivy.Document:
+    document = tantivy.Document(file=source.path, role=source.role.value)
+    document.add_unsigned("key", layout.key_of(source.path))
+    return document
+
+
+def _file_document(source: SourceFile) -> tantivy.Document:
+    path_words = words_of(str(PurePosixPath(source.path).with_suffix("")))
+    names = " ".join(found.symbol.rpartition(".")[2] for found in source.definitions)
+    document = _document(source)
+    document.add_text("text", f"{path_words} {words_of(source.text)}")
+    document.add_text("path", path_words)
+    document.add_text("names", words_of(names))
+    document.add_text("source", source.text)
+    document.add_bytes(
+        "definitions", json.dumps([astuple(found)[1:] for found in source.definitions]).encode()
+    )
+    return document
+
+
+def _definition_documents(source: SourceFile) -> Iterator[tantivy.Document]:
+    """Each line counts for its innermost definition, so a class is not the sum of its methods."""
+    lines = source.lines
+    stem = PurePosixPath(source.path).stem
+    for found in reversed(source.definitions):
+        own = lines[found.line - 1 : found.end_line]
+        lines[found.line - 1 : found.end_line] = [""] * len(own)
+        parts = found.symbol.split(".")
+        document = _document(source)
+        document.add_text("text", words_of(" ".join([stem, found.symbol, *own])))
+        for name in {parts[-1], ".".join(parts[-2:])}:
+            document.add_text("name", name)
+        document.add_bytes("definition", json.dumps(astuple(found)).encode())
+        yield document

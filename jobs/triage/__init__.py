@@ -1,0 +1,1 @@
+"""The built-in graph: an issue goes in, a triage report comes out. Plain LangGraph."""

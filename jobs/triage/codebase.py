@@ -1,0 +1,86 @@
+"""What triage needs from a repository. It can only read, and only what was indexed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Protocol
+
+
+class Role(StrEnum):
+    """What a file is for. Most faults are in source files."""
+
+    SOURCE = "source"
+    TEST = "test"
+    OTHER = "other"
+
+
+class View(StrEnum):
+    """The part of each file that a search looks at."""
+
+    TEXT = "text"
+    PATH = "path"
+    NAMES = "names"
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A class, function or constant. `symbol` is qualified, as in `QuerySet.filter`."""
+
+    path: str
+    symbol: str
+    line: int
+    end_line: int
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    path: str
+    role: Role
+    text: str
+    definitions: Sequence[Definition]
+
+    @property
+    def lines(self) -> list[str]:
+        # Not splitlines(), which also breaks at form feeds and would shift line numbers.
+        return self.text.removesuffix("\n").split("\n")
+
+    def definition_at(self, line: int) -> Definition | None:
+        """Return the innermost definition that holds the line."""
+        holders = [found for found in self.definitions if found.line <= line <= found.end_line]
+        return holders[-1] if holders else None
+
+    def definitions_named(self, symbol: str) -> list[Definition]:
+        return [found for found in self.definitions if f".{found.symbol}".endswith(f".{symbol}")]
+
+
+@dataclass(frozen=True)
+class FileFacts:
+    role: Role
+    line_count: int
+
+
+class Codebase(Protocol):
+    """One unchanging version of a repository."""
+
+    @property
+    def commit(self) -> str | None:
+        """The commit that was indexed, if the code is a git checkout."""
+
+    def search_files(self, text: str, *, view: View, limit: int) -> dict[str, float]:
+        """Return paths with their BM25 scores, best first."""
+
+    def search_definitions(self, text: str, *, limit: int) -> list[tuple[Definition, float]]:
+        """Return definitions with their BM25 scores, best first."""
+
+    def definitions_of(self, symbol: str) -> list[Definition]:
+        """Return the definitions of `name` or `Class.name`."""
+
+    def files_quoting(self, phrase: str, *, limit: int) -> list[str]:
+        """Return the files that hold these words in this order."""
+
+    def files_named(self, name: str) -> list[str]:
+        """Return the paths whose last part is this file name."""
+
+    def facts(self, path: str) -> FileFacts | None: ...
+
+    def read(self, path: str) -> SourceFile | None: ...

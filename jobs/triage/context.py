@@ -1,0 +1,35 @@
+"""What the agents are given for one run. None of it is checkpointed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Protocol
+
+from langchain_core.language_models import BaseChatModel
+
+from jobs.triage.codebase import Codebase
+from jobs.triage.state import SimilarIssue
+
+
+class Budget(Protocol):
+    @property
+    def remaining_usd(self) -> Decimal: ...
+
+    def worst_case_usd(self, input_chars: int, output_tokens: int) -> Decimal: ...
+
+    def mark_cut_short(self) -> None: ...
+
+
+class PriorReports(Protocol):
+    """A place where the same problem may have been reported before."""
+
+    def similar_to(self, *, title: str, body: str) -> list[SimilarIssue]: ...
+
+
+@dataclass(frozen=True)
+class TriageContext:
+    code: Codebase
+    budget: Budget
+    chat_model: Callable[..., BaseChatModel] | None = None  # None in offline mode
+    interactive: bool = True
+    prior_reports: Sequence[PriorReports] = ()

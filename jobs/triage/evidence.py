@@ -1,0 +1,150 @@
+"""Pull out of an issue what can be checked against code: frames, paths, names and messages."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from jobs.triage.traces import Frame, read_frames
+from jobs.triage.words import words_of
+
+# These bound the work that a pasted log can cause.
+_MOST_CHARACTERS = 40_000
+_LONGEST_LINE = 2_000
+_MOST_CLUES = 80
+
+_ENOUGH_WORDS = 10
+_SAYS_NOTHING = frozenset(
+    """again anymore app bad broke broken bug crash crashed crashes error errors fail failed
+    failing fails fix get getting happens help issue nothing now please problem something
+    sometimes stopped thanks thing things try update urgent used weird work worked working works
+    wrong""".split()  # noqa: SIM905
+)
+
+_COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
+_HEADING = re.compile(r"^(?:#{2,6} +(?P<hashed>.{1,70})|\*\*(?P<bold>[^*]{1,70})\*\*:?)\s*$")
+_SETUP_HEADING = re.compile(
+    r"versions?\b|environment|system (info|details)|operating system|platform|installation"
+    r"|checklist|code of conduct|your project|screenshots",
+    re.IGNORECASE,
+)
+_TEMPLATE_LINE = re.compile(
+    r"\s*(?:[-*] \[[ xX]\].*|_No response_|Description|\(last modified by .*\)"
+    r"|(?:[-*] )?[\w .-]{1,30}(?:: *|==| {2,})v?\d+\.\d[\w.+-]*)\s*"
+)
+URL = re.compile(r"https?://\S+")
+_PATH = re.compile(
+    r"(?<![\w./-])([\w./-]*[\w-]\.[A-Za-z]\w{0,5})\b(?:(?::|#L)(\d{1,7}))?(?![(.]\w)"
+)
+_NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*(?:(?:\.|::|#)[A-Za-z_]\w*)*")
+_LOOKS_LIKE_CODE = re.compile(r"\w_|_\w|[a-z][A-Z]|[A-Z]{2}[a-z]{2}|\w\w\.\w\w|::")
+_ERROR = re.compile(r"(?:\w(?:Error|Exception|Warning)|\berror|\bpanic|\bfatal): +(\S.{7,300})")
+_QUOTED = re.compile(
+    r"""(?<!\w)(?:"([^"\n]{12,200})"|'([^'\n]{12,200})'|[“`]([^”`\n]{12,200})[”`])"""
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    title: str
+    text: str  # title and body, less the issue template's own words
+    prose: str  # the text without code blocks and stack traces
+    frames: list[Frame]
+    paths: list[Frame]
+    title_names: list[str]
+    prose_names: list[str]
+    code_names: list[str]
+    messages: list[str]
+
+    @property
+    def specific_words(self) -> set[str]:
+        return set(words_of(self.text).split()) - _SAYS_NOTHING
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the report is a few words that point at nothing."""
+        points = self.frames or self.messages or self.prose_names
+        return not points and len(self.specific_words) < _ENOUGH_WORDS
+
+
+def read_evidence(title: str, body: str, *, keep_template: bool = False) -> Evidence:
+    title, body = title[:_LONGEST_LINE], shorten(body, _MOST_CHARACTERS)
+    lines = [line[:_LONGEST_LINE] for line in body.splitlines()]
+    whole = "\n".join([title, *lines])
+    if not keep_template:
+        lines = _without_template(_COMMENT.sub("", "\n".join(lines)).split("\n"))
+    linked = "\n".join([title, *lines])
+    text = URL.sub(" ", linked)
+    prose = URL.sub(" ", "\n".join([title, *_prose_lines(lines)]))
+    frames = read_frames(whole)[:_MOST_CLUES]
+    in_frames = {frame.path for frame in frames}
+    prose_names = _code_like_names(prose)
+    return Evidence(
+        title=title,
+        text=text,
+        prose=prose,
+        frames=frames,
+        paths=[
+            mention
+            for mention in paths_in(linked)[: 8 * _MOST_CLUES]
+            if not any(framed.endswith(mention.path) for framed in in_frames)
+        ],
+        title_names=_distinct(_NAME.findall(title)),
+        prose_names=prose_names,
+        code_names=[name for name in _code_like_names(text) if name not in prose_names],
+        messages=_distinct(_messages(text))[:12],
+    )
+
+
+def paths_in(text: str) -> list[Frame]:
+    """Return what looks like a file's path, with its line where one is given."""
+    found = _PATH.findall(re.sub(r"\\+", "/", text))
+    return [Frame(path, int(line) if line else None, None) for path, line in dict.fromkeys(found)]
+
+
+def shorten(text: str, limit: int) -> str:
+    """Cut the middle out of a long text: the point is at the start, and the error at the end."""
+    if len(text) <= limit:
+        return text
+    return f"{text[: limit * 2 // 3]}\n[...]\n{text[-limit // 3 :]}"
+
+
+def _without_template(lines: list[str]) -> list[str]:
+    kept, in_setup, fenced = [], False, False
+    for line in lines:
+        fenced ^= line.count("```") % 2 == 1
+        if not fenced and (heading := _HEADING.match(line)):
+            words = heading["hashed"] or heading["bold"]
+            in_setup = bool(_SETUP_HEADING.search(words)) and len(words.split()) < 6
+            if _LOOKS_LIKE_CODE.search(words) and not in_setup:
+                kept.append(line)
+        elif not in_setup and not _TEMPLATE_LINE.fullmatch(line):
+            kept.append(line)
+    return kept
+
+
+def _prose_lines(lines: list[str]) -> Iterable[str]:
+    fenced = False
+    for line in lines:
+        if line.count("```") % 2:
+            fenced = not fenced
+        elif not fenced and not re.match(r"\t|  |>>>|\.\.\.|\$ |In \[|(from|import|class) ", line):
+            yield line
+
+
+def _code_like_names(text: str) -> list[str]:
+    return _distinct(
+        match[0]
+        for match in _NAME.finditer(text)
+        if _LOOKS_LIKE_CODE.search(match[0]) or text[match.end() : match.end() + 1] in ("(", "`")
+    )
+
+
+def _messages(text: str) -> Iterable[str]:
+    yield from (message.strip() for message in _ERROR.findall(text))
+    for quotes in _QUOTED.findall(text):
+        if len((quoted := "".join(quotes)).split()) >= 3:
+            yield quoted
+
+
+def _distinct(items: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(items))[:_MOST_CLUES]

@@ -1,0 +1,1 @@
+"""One module for each agent. A node returns only what it changed."""

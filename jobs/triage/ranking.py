@@ -1,0 +1,111 @@
+"""Rank a repository's files for an issue, each with the chance that it is the one to change."""
+
+import math
+import re
+from collections.abc import Mapping
+
+from jobs.triage.codebase import Codebase, SourceFile
+from jobs.triage.evidence import Evidence
+from jobs.triage.signals import Clue, Suspect, gather_signals
+from jobs.triage.state import Finding
+from jobs.triage.words import words_of
+
+MOST_FINDINGS = 10
+
+# A conditional logit, fitted by tests/benchmarks/fit_ranking.py.
+WEIGHTS = {
+    "frame": 2.04,
+    "message": 1.33,
+    "module": 0.79,
+    "not_source": -1.6,
+    "path": 4.4,
+    "prose_in_file": 1.5,
+    "prose_name": 0.6,
+    "size": 1.65,
+    "text_in_definition": 2.8,
+    "text_in_path": 0.56,
+    "title_in_definition": 1.0,
+    "title_in_file": 1.39,
+    "title_in_names": 0.6,
+    "title_in_path": 0.71,
+}
+# The score of "none of these files", so that a lone weak match is not a certainty.
+NONE_OF_THESE = 5.0
+
+# The fit saw only full reports. With fewer words than this, a best match means less.
+_WORDS_FOR_FULL_TRUST = 8
+# Which clue gives the line to look at, most exact first.
+_PRECISION = ("frame", "path", "title_name", "message", "prose_name")
+
+
+def rank_files(evidence: Evidence, code: Codebase) -> list[Finding]:
+    suspects = gather_signals(evidence, code)
+    odds = {path: math.exp(score(suspect.signals)) for path, suspect in suspects.items()}
+    total = sum(odds.values()) + math.exp(NONE_OF_THESE)
+    trust = min(1, len(evidence.specific_words) / _WORDS_FOR_FULL_TRUST)
+    findings = []
+    for path in sorted(odds, key=lambda path: (-odds[path], path))[:MOST_FINDINGS]:
+        if source := code.read(path):
+            suspect = suspects[path]
+            chance = odds[path] / total * (1 if suspect.clues else trust)
+            findings.append(_finding(source, suspect, evidence, chance))
+    return findings
+
+
+def score(signals: Mapping[str, float]) -> float:
+    return sum(weight * signals.get(signal, 0) for signal, weight in WEIGHTS.items())
+
+
+def _finding(source: SourceFile, suspect: Suspect, evidence: Evidence, chance: float) -> Finding:
+    order = {signal: place for place, signal in enumerate(_PRECISION)}
+    # `Cart.total` says more than `Cart`.
+    clues = sorted(
+        suspect.clues,
+        key=lambda clue: (order.get(clue.signal, len(order)), -(clue.symbol or "").count(".")),
+    )
+    exact = (_line_of(clue, source) for clue in clues if clue.signal in order)
+    line = next(filter(None, exact), None)
+    holder = source.definition_at(line) if line else None
+    closest = suspect.closest
+    if closest and (not line or (holder and closest.symbol.startswith(f"{holder.symbol}."))):
+        named_class = holder is not None and holder.line == line
+        if not line or named_class:
+            line, holder = closest.line, closest
+    line = line or _best_line(source, evidence)
+    holder = holder or source.definition_at(line)
+    reasons = list(dict.fromkeys(clue.reason for clue in clues))[:3]
+    reason = "; ".join(reasons) or _shared_words(source, line, evidence)
+    return Finding(
+        path=source.path,
+        symbol=holder.symbol if holder else None,
+        line=line,
+        reason=f"{reason[0].upper()}{reason[1:]}.",
+        chance=round(chance, 4),
+    )
+
+
+def _line_of(clue: Clue, source: SourceFile) -> int | None:
+    if clue.phrase:
+        pattern = r"[\W_]+".join(map(re.escape, clue.phrase.split()))
+        match = re.search(pattern, source.text, re.IGNORECASE)
+        return source.text.count("\n", 0, match.start()) + 1 if match else None
+    # The reporter may run another version, where the function is on other lines.
+    if clue.symbol and (named := source.definitions_named(clue.symbol)):
+        if clue.line and any(found.line <= clue.line <= found.end_line for found in named):
+            return clue.line
+        return min(named, key=lambda found: abs(found.line - (clue.line or 0))).line
+    return clue.line if clue.line and clue.line <= len(source.lines) else None
+
+
+def _best_line(source: SourceFile, evidence: Evidence) -> int:
+    wanted = set(words_of(evidence.title).split())
+    shared = [len(wanted.intersection(words_of(line).split())) for line in source.lines[:2000]]
+    return shared.index(max(shared)) + 1
+
+
+def _shared_words(source: SourceFile, line: int, evidence: Evidence) -> str:
+    nearby = "\n".join([source.path, *source.lines[line - 1 : line + 60]])
+    theirs = set(words_of(nearby).split())
+    shared = [word for word in dict.fromkeys(words_of(evidence.text).split()) if word in theirs]
+    listed = f" ({', '.join(shared[:5])})" if shared else ""
+    return f"only its wording resembles the issue{listed}"

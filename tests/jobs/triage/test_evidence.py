@@ -1,0 +1,62 @@
+import pytest
+
+from jobs.triage.classify import classify_kind, classify_severity
+from jobs.triage.evidence import read_evidence
+from jobs.triage.traces import Frame, read_frames
+
+
+@pytest.mark.parametrize(
+    ("trace", "innermost"),
+    [
+        (
+            'File "app.py", line 1, in main\n  File "C:\\My App\\shop\\cart.py", line 9, in total',
+            Frame("C:/My App/shop/cart.py", 9, "total"),
+        ),
+        (
+            "    at Cart.total (/app/src/cart.js:12:5)\n    at /app/src/main.js:3:1",
+            Frame("/app/src/cart.js", 12, "total"),
+        ),
+        ("\tat com.acme.Cart$Line.total(Cart.java:42)", Frame("com/acme/Cart.java", 42, "total")),
+        ("main.total()\n\t/app/cart/sum.go:17 +0x1d", Frame("/app/cart/sum.go", 17, None)),
+        ("thread 'main' panicked at src/cart.rs:8:5:", Frame("src/cart.rs", 8, None)),
+    ],
+)
+def test_the_innermost_frame_comes_first_in_every_language(trace, innermost):
+    assert read_frames(trace)[0] == innermost
+
+
+def test_a_template_sways_neither_the_search_nor_the_severity():
+    evidence = read_evidence(
+        "Total is off by one",
+        "<!-- Is this a security issue? -->\n### Steps\nAdd two items\n- [ ] causes data loss\n"
+        "### Environment\ncarrier_plugin installed",
+    )
+    assert evidence.text.split() == "Total is off by one Add two items".split()  # noqa: SIM905
+    assert classify_severity(evidence, "bug")[0] == "MEDIUM"
+
+
+@pytest.mark.parametrize(
+    ("title", "kind"),
+    [
+        ("Checkout fails with two coupons", "bug"),
+        ("Add support for gift cards", "feature"),
+        ("How do I change the currency?", "question"),
+    ],
+)
+def test_kind_follows_the_wording(title, kind):
+    assert classify_kind(read_evidence(title, ""), "") == kind
+
+
+@pytest.mark.parametrize(
+    ("body", "severity", "quoted"),
+    [
+        ("The name field allows SQL injection.", "CRITICAL", "SQL injection"),
+        ("It used to work.", "HIGH", "used to work"),
+        ("It crashes. A workaround is to retry.", "MEDIUM", "workaround"),
+        ("There is no data loss, only a typo.", "LOW", "typo"),
+    ],
+)
+def test_severity_rests_on_words_that_the_report_shows(body, severity, quoted):
+    found, reason = classify_severity(read_evidence("Saving", body), "bug")
+    assert found == severity
+    assert quoted in reason

@@ -1,0 +1,3 @@
+from .base import INSTALLED_APPS
+
+INSTALLED_APPS.append("jobs.repositories")

@@ -1,0 +1,6 @@
+from django.apps import AppConfig
+
+
+class RepositoriesConfig(AppConfig):
+    name = "jobs.repositories"
+    verbose_name = "Code"

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+LOCK = $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+
+.PHONY: run test lint bench lock
+
+run: $(VENV)/.base-installed
+	@exec $(BIN)/python manage.py serve --examples $(ARGS)
+
+test: $(VENV)/.dev-installed
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: $(VENV)/.dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python manage.py makemigrations --check --dry-run
+
+bench: $(VENV)/.dev-installed
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+# Keeps the pins that still fit. `make lock ARGS=--upgrade` moves them all.
+lock: $(VENV)/.dev-installed
+	$(LOCK) requirements/dev.in -o requirements/dev.txt $(ARGS)
+	$(LOCK) requirements/base.in -c requirements/dev.txt -o requirements/base.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "AgentOps needs Python 3.11 or newer: set PYTHON to one.")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.%-installed: requirements/%.txt | $(BIN)/pip
+	@echo "Installing $< into $(VENV); this takes a minute or two."
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps -r $<
+	@touch $@
+
+.PRECIOUS: $(BIN)/pip

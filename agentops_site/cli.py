@@ -1,10 +1,76 @@
 """The entry point of `agentops` and manage.py."""
 
 import os
+import signal
+import sys
 
-from django.core.management import execute_from_command_line
+import psycopg
+from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.core.management import BaseCommand, CommandError, ManagementUtility
+from django.db import OperationalError, connections
+
+from agentops_site import __version__
+from agentops_site.database.schema import require_schema
+from agentops_site.embedded import EmbeddedServerError, configured_servers
+from agentops_site.embedded.postgres import find_program
+from agentops_site.serving.children import end_with_parent
+from jobs.errors import DomainError
+
+# These need no tables, or must work on a database that is behind.
+WITHOUT_SCHEMA = {
+    "check",
+    "collectstatic",
+    "dbshell",
+    "diffsettings",
+    "findstatic",
+    "makemigrations",
+    "migrate",
+    "optimizemigration",
+    "sendtestemail",
+    "serve",
+    "showmigrations",
+    "spectacular",
+    "sqlmigrate",
+    "squashmigrations",
+    "startapp",
+}
+
+
+class Utility(ManagementUtility):
+    def fetch_command(self, subcommand: str) -> BaseCommand:
+        command = super().fetch_command(subcommand)
+        wants_help = self.argv[1] == "help" or {"-h", "--help"} & set(self.argv)
+        if not wants_help and subcommand not in WITHOUT_SCHEMA:
+            require_schema()
+            connections.close_all()
+        elif not wants_help and subcommand == "dbshell":
+            configured_servers().attach()
+            os.environ["PATH"] += f"{os.pathsep}{find_program('psql').parent}"
+        return command
 
 
 def main() -> None:
+    if sys.argv[1:] in (["--version"], ["version"]):
+        print(__version__)
+        return
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "agentops_site.settings")
-    execute_from_command_line()
+    # An orderly exit, unlike the default, stops the embedded servers.
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(ending) == signal.SIG_DFL:
+            signal.signal(ending, lambda number, frame: sys.exit(128 + number))
+    end_with_parent()
+    try:
+        # Left to itself, Django reports a faulty setting as an unknown command.
+        settings.INSTALLED_APPS  # noqa: B018
+        Utility().execute()
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except (CommandError, DomainError, EmbeddedServerError, ImproperlyConfigured) as error:
+        if "--traceback" in sys.argv:
+            raise
+        sys.exit(f"Error: {error}")
+    except (OperationalError, psycopg.OperationalError) as error:
+        if "--traceback" in sys.argv:
+            raise
+        sys.exit(f"Error: cannot use the database: {' '.join(str(error).split())}")

@@ -50,15 +50,18 @@ class EmbeddedServers:
                 atexit.register(self.detach)
             with self._in_control():
                 fcntl.flock(self._membership, fcntl.LOCK_SH)
-            self.revive()
+                self._start(self._wanted)
             self._member_pid = os.getpid()
 
-    def revive(self) -> None:
-        """Start whichever server is not running."""
+    def revive(self) -> list[str]:
+        """Start the servers that have died since `attach`, and return their names."""
+        if not self._wanted:
+            return []
         with self._in_control():
-            self._make_socket_folder()
-            for server in self._wanted:
-                server.start()
+            dead = [each for each in self._wanted if self._membership and not each.is_running()]
+            if dead:
+                self._start(dead)
+        return [server.name for server in dead]
 
     def detach(self) -> None:
         """Stop the servers, unless another process still uses them."""
@@ -79,7 +82,7 @@ class EmbeddedServers:
             fcntl.flock(file, fcntl.LOCK_EX)
             yield
 
-    def _make_socket_folder(self) -> None:
+    def _start(self, servers: list[Server]) -> None:
         self.sockets.mkdir(mode=0o700, exist_ok=True)
         found = self.sockets.lstat()
         if found.st_uid != os.geteuid() or not stat.S_ISDIR(found.st_mode):
@@ -87,6 +90,8 @@ class EmbeddedServers:
                 f"{self.sockets} is not a folder of this user's, so no socket is safe there."
             )
         self.sockets.chmod(0o700)
+        for server in servers:
+            server.start()
 
 
 @cache

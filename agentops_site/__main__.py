@@ -1,0 +1,3 @@
+from agentops_site.cli import main
+
+main()

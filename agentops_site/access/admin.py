@@ -1,0 +1,130 @@
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.contrib.auth import admin as auth_admin
+from django.contrib.auth.forms import AdminUserCreationForm, UserChangeForm
+from django.contrib.auth.models import Group, User
+from django.core.exceptions import PermissionDenied
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.template.response import TemplateResponse
+from django.urls import URLPattern
+from django_rq.admin import QueueAdmin
+from django_rq.models import Dashboard
+from .models import ApiToken
+from .roles import Role, role_of, set_role
+from .tokens import issue_token, revoke_tokens
+
+# Roles take the place of hand-picked groups and permissions.
+admin.site.unregister([User, Group, Dashboard])
+
+
+def _role_field() -> forms.ChoiceField:
+    return forms.ChoiceField(
+        choices=Role.choices,
+        initial=Role.MEMBER,
+        help_text="A member uses the API and sees their own jobs. A reviewer also signs in "
+        "here, and sees and reviews all jobs. An admin also configures.",
+    )
+
+
+class NewUserForm(AdminUserCreationForm):
+    role = _role_field()
+
+
+class UserForm(UserChangeForm):
+    role = _role_field()
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.initial["role"] = role_of(self.instance)
+
+    def clean(self) -> None:
+        super().clean()
+        stays_admin = self.cleaned_data.get("role") == Role.ADMIN and self.cleaned_data["is_active"]
+        admins = User.objects.filter(is_superuser=True, is_active=True)
+        if not stays_admin and list(admins[:2]) == [self.instance]:
+            raise forms.ValidationError("This is the only admin. Make another one first.")
+
+
+@admin.register(User)
+class UserAdmin(auth_admin.UserAdmin):
+    form = UserForm
+    add_form = NewUserForm
+    list_display = ["username", "email", "role", "is_active", "last_login"]
+    list_filter = ["is_active"]
+    fieldsets = [
+        (None, {"fields": ["username", "password", "role", "is_active"]}),
+        ("Person", {"fields": ["first_name", "last_name", "email"]}),
+    ]
+    add_fieldsets = (
+        (None, {"fields": ("username", "role", "usable_password", "password1", "password2")}),
+    )
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[User]:
+        return super().get_queryset(request).prefetch_related("groups")
+
+    def role(self, user: User) -> str:
+        return str(role_of(user).label)
+
+    def save_model(self, request: HttpRequest, obj: User, form: Any, change: bool) -> None:
+        super().save_model(request, obj, form, change)
+        set_role(user=obj, role=Role(form.cleaned_data["role"]))
+
+
+@admin.register(ApiToken)
+class ApiTokenAdmin(admin.ModelAdmin):
+    list_display = ["__str__", "user", "name", "state", "created_at", "expires_at"]
+    list_select_related = ["user"]
+    search_fields = ["prefix", "name", "user__username"]
+    autocomplete_fields = ["user"]
+    actions = ["revoke"]
+
+    def get_readonly_fields(self, request: HttpRequest, obj: ApiToken | None = None) -> list[str]:
+        return ["user", "created_at", "revoked_at"] if obj else []
+
+    def state(self, token: ApiToken) -> str:
+        return "Revoked" if token.revoked_at else "Expired" if token.is_expired else "Active"
+
+    @admin.action(description="Revoke selected API tokens", permissions=["change"])
+    def revoke(self, request: HttpRequest, tokens: QuerySet[ApiToken]) -> None:
+        self.message_user(request, f"Tokens revoked: {revoke_tokens(tokens=tokens)}.")
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        if change:
+            # Writing the whole row could undo a revocation made meanwhile.
+            obj.save(update_fields=form.changed_data)
+        else:
+            token, obj.secret = issue_token(user=obj.user, name=obj.name, expires_at=obj.expires_at)
+            obj.pk, obj.prefix = token.pk, token.prefix
+
+    def response_add(
+        self, request: HttpRequest, obj: ApiToken, post_url_continue: str | None = None
+    ) -> HttpResponse:
+        # A page, because a message would carry the secret through a cookie.
+        context = {**self.admin_site.each_context(request), "title": "New API token", "token": obj}
+        return TemplateResponse(request, "admin/access/apitoken/issued.html", context)
+
+
+@admin.register(Dashboard)
+class AdminsOnlyQueueAdmin(QueueAdmin):
+    """As django-rq ships them, these pages let any staff user empty a queue."""
+
+    def get_urls(self) -> list[URLPattern]:
+        patterns: list[URLPattern] = super().get_urls()
+        for pattern in patterns:
+            pattern.callback = self.admin_site.admin_view(_admins_only(pattern.callback))
+        return patterns
+
+
+def _admins_only(view: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(view)
+    def guarded(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        if not request.user.is_superuser:
+            raise PermissionDenied
+        return view(request, *args, **kwargs)
+
+    return guarded

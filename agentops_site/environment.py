@@ -1,0 +1,32 @@
+"""Reading settings from the environment and the .env file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import environ
+from django.core.exceptions import ImproperlyConfigured
+
+
+class Environment(environ.Env):
+    """An empty variable counts as unset, and a bad value is reported with its name."""
+
+    def get_value(self, var: str, *args: Any, **kwargs: Any) -> Any:
+        if os.environ.get(var) == "":
+            del os.environ[var]
+        try:
+            return super().get_value(var, *args, **kwargs)
+        except (ValueError, ArithmeticError) as error:
+            raise ImproperlyConfigured(f"{var} has a value that cannot be read: {error}") from error
+
+
+def load_environment() -> Environment:
+    path = Path(os.environ.get("AGENTOPS_ENV_FILE", ".env"))
+    if path.is_file():
+        # Windows shells write UTF-16, and Windows editors a byte-order mark.
+        is_utf16 = path.read_bytes().startswith((b"\xff\xfe", b"\xfe\xff"))
+        try:
+            Environment.read_env(path, encoding="utf-16" if is_utf16 else "utf-8-sig")
+        except ValueError as error:
+            raise ImproperlyConfigured(f"{path} is not UTF-8 text: {error}") from error
+    return Environment()

@@ -1,0 +1,120 @@
+import errno
+import gc
+import logging
+import os
+import socket
+import threading
+from argparse import ArgumentParser
+from typing import Any
+
+from django.conf import settings
+from django.contrib.auth.models import User
+from django.core.management.base import BaseCommand, CommandError
+from django.db import connections
+from rich.console import Console
+
+from agentops_site.database.schema import migrate, schema_lock
+from agentops_site.management.arguments import whole_number
+from agentops_site.serving.children import Child
+from agentops_site.serving.first_start import Credentials, create_first_admin
+from agentops_site.serving.server import Server
+
+logger = logging.getLogger(__name__)
+
+LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+class Command(BaseCommand):
+    help = "Migrate, then run the API, the admin, a worker and the scheduler."
+    requires_system_checks = []  # They are slow, and a taken port should be told at once.
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
+        parser.add_argument(
+            "--port", type=whole_number(0, 65535), default=8000, help="default: %(default)s"
+        )
+        parser.add_argument("--slots", type=whole_number(1, 10_000), help="jobs run at once")
+        parser.add_argument("--no-worker", action="store_true", help="workers run elsewhere")
+        parser.add_argument("--examples", action="store_true", help="triage the example issues")
+
+    def handle(self, *, host: str, port: int, slots: int | None, **options: Any) -> None:
+        with _listen(host, port) as listener:
+            url = _adopt_address(listener, host)
+            self.check()
+            migrate()
+            with schema_lock():
+                credentials = create_first_admin()
+            self._welcome(url, credentials)
+
+            children = [Child("scheduler")]
+            if not options["no_worker"]:
+                children.append(Child("worker", *(["--slots", str(slots)] if slots else [])))
+            server = Server(children=children, on_ready=lambda: self._ready(options["examples"]))
+            connections.close_all()
+            gc.freeze()  # What is loaded by now stays, so no collection need walk it again.
+            server.serve_until_stopped(listener)
+        self.stdout.write("Stopped.")
+
+    def _welcome(self, url: str, credentials: Credentials | None) -> None:
+        lines = [
+            f"Admin:          {url}/admin/",
+            f"API reference:  {url}/docs",
+            f"Data folder:    {settings.AGENTOPS_HOME}",
+        ]
+        if credentials:
+            lines += [
+                "",
+                "Keep these; they are shown only once.",
+                f"User:           {credentials.username}",
+                f"Password:       {credentials.password}",
+                f"API token:      {credentials.token}",
+                "",
+                f'curl -H "Authorization: Bearer {credentials.token}" {url}/jobs',
+            ]
+        self.stdout.write("\n".join([*lines, "", ""]))
+        self.stdout.flush()
+
+    def _report_broken_graphs(self) -> None:
+        from jobs.runtime.registry import load_failures  # LangGraph takes a while to import.
+
+        for name, cause in load_failures().items():
+            self.stderr.write(f"The graph {name!r} cannot be loaded: {cause}")
+
+    def _ready(self, examples: bool) -> None:
+        self.stdout.write("AgentOps is running. Ctrl-C stops it.")
+        self.stdout.flush()
+        if examples:
+            threading.Thread(target=_run_examples, name="examples", daemon=True).start()
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except (OSError, TypeError) as error:
+        if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
+            raise CommandError(f"Port {port} is taken. Choose another with --port.") from error
+        raise CommandError(f"Cannot listen on {host}, port {port}: {error}") from error
+
+
+def _adopt_address(listener: socket.socket, host: str) -> str:
+    """Return the address to show. Unless a public one is set, links use it, in children too."""
+    name = LOOPBACK_OF_WILDCARD.get(host, host) or "127.0.0.1"
+    name = f"[{name}]" if ":" in name else name
+    settings.ALLOWED_HOSTS.append(name)
+    if not os.environ.get("AGENTOPS_PUBLIC_URL"):
+        url = f"http://{name}:{listener.getsockname()[1]}"
+        settings.AGENTOPS_PUBLIC_URL = os.environ["AGENTOPS_PUBLIC_URL"] = url
+    return str(settings.AGENTOPS_PUBLIC_URL)
+
+
+def _run_examples() -> None:
+    try:
+        from jobs.repositories.examples import run_examples
+
+        admin = User.objects.filter(is_superuser=True).earliest("pk")
+        run_examples(owner=admin, console=Console())
+    except Exception:
+        logger.exception("The examples could not be run.")
+    finally:
+        connections.close_all()

@@ -1,0 +1,75 @@
+"""Commands that `serve` keeps running, and that never outlive it."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+logger = logging.getLogger(__name__)
+
+LIFELINE_VARIABLE = "AGENTOPS_LIFELINE_FD"
+DRAIN_SECONDS = 60
+MAX_RESTART_DELAY_SECONDS = 30
+STEADY_SECONDS = 10
+
+
+class Child:
+    def __init__(self, *arguments: str) -> None:
+        self.arguments = arguments
+        self._process: subprocess.Popen[bytes] | None = None
+        self._started_at = self._restart_at = self._delay = 0.0
+        # Nothing is ever written. The child sees the pipe end when this process does.
+        self._lifeline, self._held_end = os.pipe()
+
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def keep_running(self) -> None:
+        now = time.monotonic()
+        if self._process and not self.is_running:
+            code, self._process = self._process.returncode, None
+            steady = now - self._started_at > STEADY_SECONDS
+            self._delay = 0 if steady else min(self._delay * 2 or 0.5, MAX_RESTART_DELAY_SECONDS)
+            self._restart_at = now + self._delay
+            logger.warning("The %s exited with code %s; restarting it.", self.arguments[0], code)
+        if self._process is None and now >= self._restart_at:
+            self._started_at = now
+            self._process = subprocess.Popen(
+                [*_own_command(), *self.arguments],
+                env={**os.environ, LIFELINE_VARIABLE: str(self._lifeline)},
+                stdin=subprocess.DEVNULL,
+                pass_fds=[self._lifeline],
+                # Ctrl-C reaches `serve` alone, so that a child is told to stop only once.
+                start_new_session=True,
+            )
+
+    def send(self, number: signal.Signals) -> None:
+        if self._process:
+            self._process.send_signal(number)
+
+
+def end_with_parent() -> None:
+    """In a child of `serve`: drain and exit when `serve` is gone, even by `kill -9`."""
+    lifeline = os.environ.pop(LIFELINE_VARIABLE, None)
+    if lifeline is None:
+        return
+
+    def watch() -> None:
+        os.read(int(lifeline), 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(DRAIN_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, name="lifeline", daemon=True).start()
+
+
+def _own_command() -> list[str]:
+    script = Path(__file__).parents[2] / "manage.py"
+    # -P: a package named `jobs` in the user's folder must not stand in for ours.
+    entry = [str(script)] if script.is_file() else ["-P", "-m", "agentops_site"]
+    return [sys.executable, *entry]

@@ -1,0 +1,100 @@
+"""The HTTP server, which also watches over the child processes and the embedded servers."""
+
+import asyncio
+import logging
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable
+from types import FrameType
+
+import uvicorn
+
+from agentops_site.embedded import configured_servers
+from agentops_site.web.application import Application
+
+from .children import DRAIN_SECONDS, Child
+
+logger = logging.getLogger(__name__)
+
+TICK_SECONDS = 0.25
+REQUEST_GRACE_SECONDS = 5
+REVIVE_RETRY_SECONDS = 5
+# Longer than clients and proxies keep an idle connection, so they never reuse one as it closes.
+KEEP_ALIVE_SECONDS = 75
+
+
+class Server(uvicorn.Server):
+    def __init__(self, *, children: list[Child], on_ready: Callable[[], None]) -> None:
+        self._application = Application()
+        self._children = children
+        self._on_ready = on_ready
+        self._stopping = threading.Event()
+        super().__init__(
+            uvicorn.Config(
+                self._application,
+                loop="uvloop",
+                http="httptools",
+                ws="none",
+                lifespan="off",
+                log_config=None,
+                access_log=logger.isEnabledFor(logging.INFO),
+                server_header=False,
+                timeout_keep_alive=KEEP_ALIVE_SECONDS,
+                timeout_graceful_shutdown=REQUEST_GRACE_SECONDS,
+            )
+        )
+
+    def serve_until_stopped(self, listener: socket.socket) -> None:
+        # uvicorn's own handlers cover only the time in which it serves, not the drain.
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, self.handle_exit)
+        supervisor = threading.Thread(target=self._supervise, name="supervisor")
+        supervisor.start()
+        threading.Thread(target=self._revive_servers, name="reviver", daemon=True).start()
+        try:
+            self.run(sockets=[listener])
+        finally:
+            self._stopping.set()
+            supervisor.join()
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        self.force_exit = self.force_exit or (self.should_exit and sig == signal.SIGINT)
+        self.should_exit = True
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        await asyncio.to_thread(self._on_ready)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._stopping.set()
+        self._application.end_streams()
+        await super().shutdown(sockets)
+
+    def _supervise(self) -> None:
+        while not self._stopping.is_set():
+            for child in self._children:
+                try:
+                    child.keep_running()
+                except OSError:
+                    logger.exception("Cannot start the %s.", child.arguments[0])
+            self._stopping.wait(TICK_SECONDS)
+        for child in self._children:
+            child.send(signal.SIGTERM)
+        deadline = time.monotonic() + DRAIN_SECONDS
+        while running := [child for child in self._children if child.is_running]:
+            if self.force_exit or time.monotonic() > deadline:
+                for child in running:
+                    child.send(signal.SIGKILL)
+            time.sleep(0.05)
+
+    def _revive_servers(self) -> None:
+        while not self._stopping.wait(1):
+            try:
+                for name in configured_servers().revive():
+                    logger.warning("Embedded %s had stopped, and was started again.", name)
+            except Exception as error:
+                logger.error("%s", error)
+                self._stopping.wait(REVIVE_RETRY_SECONDS)

@@ -1,0 +1,39 @@
+"""Errors that arise before or outside an API view, in the API's shape. The admin keeps HTML."""
+
+import sys
+
+from django.core.exceptions import DisallowedHost
+from django.db import OperationalError
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.views import defaults
+
+from .middleware import is_admin_path
+
+
+def error_response(status: int, code: str, message: str) -> JsonResponse:
+    return JsonResponse({"error": {"code": code, "message": message, "field": None}}, status=status)
+
+
+def bad_request(request: HttpRequest, exception: Exception) -> HttpResponse:
+    if isinstance(exception, DisallowedHost):
+        message = "This host name is in neither AGENTOPS_PUBLIC_URL nor AGENTOPS_ALLOWED_HOSTS."
+        return error_response(400, "unknown_host", message)
+    if is_admin_path(request.path_info):
+        return defaults.bad_request(request, exception)
+    return error_response(400, "invalid", "The request is malformed, or has too many parameters.")
+
+
+def not_found(request: HttpRequest, exception: Exception) -> HttpResponse:
+    if is_admin_path(request.path_info):
+        return defaults.page_not_found(request, exception)
+    return error_response(404, "not_found", "Nothing is at this path. The routes are at /docs.")
+
+
+def server_error(request: HttpRequest) -> HttpResponse:
+    if is_admin_path(request.path_info):
+        return defaults.server_error(request)
+    if isinstance(sys.exception(), OperationalError):
+        response = error_response(503, "unavailable", "The database is away. Try again shortly.")
+        response["Retry-After"] = "5"
+        return response
+    return error_response(500, "server_error", "The server failed. Its log has the cause.")

@@ -1,0 +1,132 @@
+"""`serve` as a new user meets it: an empty data folder, and nothing configured."""
+
+import re
+import shutil
+import signal
+import socket
+import subprocess
+from contextlib import suppress
+
+import httpx
+import psutil
+import pytest
+
+from agentops_site.embedded import EmbeddedServers
+from tests.support.environment import clean_environment
+from tests.support.stack import MANAGE, Process
+from tests.support.waiting import wait_until
+
+
+@pytest.fixture
+def servers(tmp_path):
+    home = tmp_path / "a folder, with 'odd' ünits" / ("long" * 30)
+    home.mkdir(parents=True)
+    servers = EmbeddedServers(home=home)
+    yield servers
+    servers.valkey.stop()
+    servers.postgres.stop()
+    shutil.rmtree(servers.sockets, ignore_errors=True)
+
+
+@pytest.fixture
+def serve(servers, tmp_path):
+    started = []
+
+    def start(*arguments):
+        process = Process(
+            [*MANAGE, "serve", "--port", "0", *arguments],
+            env=clean_environment(servers.home),
+            log=tmp_path / f"{len(started)}.log",
+            cwd=tmp_path,
+        )
+        started.append(process)
+        process.wait_for_output("AgentOps is running")
+        process.url = re.search(r"(http://\S+)/admin/", process.output)[1]
+        return process
+
+    yield start
+    for process in started:
+        process.destroy()
+
+
+def child(process, command):
+    for each in psutil.Process(process.pid).children():
+        with suppress(psutil.NoSuchProcess):
+            if command in each.cmdline():
+                return each
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_first_start_shows_credentials_once_and_data_survives_kill_9(serve, servers):
+    first = serve("--slots", "2")
+    header = re.search(rf'curl -H "Authorization: (.+)" {first.url}/jobs', first.output)[1]
+    password = re.search(r"Password: +(\S+)", first.output)[1]
+    with httpx.Client(base_url=first.url, timeout=30) as browser:
+        csrf = browser.get("/admin/login/").cookies["csrftoken"]
+        form = {"username": "admin", "password": password, "csrfmiddlewaretoken": csrf}
+        assert browser.post("/admin/login/", data=form).headers["Location"] == "/admin/"
+    children = [wait_until(lambda n=name: child(first, n)) for name in ("worker", "scheduler")]
+
+    first.kill()
+
+    wait_until(lambda: all(map(is_gone, children)), timeout=60)
+    servers.postgres.stop(kill=True)
+    second = serve("--no-worker")
+    assert "Password" not in second.output
+    assert httpx.get(f"{second.url}/jobs", headers={"Authorization": header}).status_code == 200
+
+
+def test_serve_restarts_what_dies_and_ctrl_c_stops_all_of_it(serve, servers):
+    process = serve("--slots", "2")
+    worker = wait_until(lambda: child(process, "worker"))
+
+    worker.kill()
+    servers.valkey.stop(kill=True)
+
+    wait_until(lambda: child(process, "worker") not in (None, worker))
+    process.wait_for_output("valkey had stopped")
+    everything = process.descendants()
+    process.send_signal(signal.SIGINT)
+    assert process.wait(70) == 0
+    wait_until(lambda: all(map(is_gone, everything)), timeout=5)
+
+
+def test_taken_port_is_one_line_and_starts_nothing(servers):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        result = subprocess.run(
+            [*MANAGE, "serve", "--port", str(port)],
+            env=clean_environment(servers.home),
+            capture_output=True,
+            text=True,
+        )
+
+    (line,) = (result.stdout + result.stderr).splitlines()
+    assert result.returncode == 1
+    assert f"Port {port} is taken" in line
+    assert not servers.postgres.data.exists()
+
+
+def test_commands_that_start_together_on_a_new_folder_all_work_and_leave_nothing_running(servers):
+    env = clean_environment(servers.home)
+    commands = [
+        subprocess.Popen(
+            [*MANAGE, "create_token", "ada", "--role", "reviewer"],
+            env=env,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for _ in range(2)
+    ]
+
+    outputs = [command.communicate()[0] for command in commands]
+
+    assert all(re.fullmatch(r"aops_\w{64}\n", output) for output in outputs), outputs
+    assert not servers.postgres.is_running()
+    assert not servers.valkey.is_running()

@@ -19,6 +19,18 @@ class Environment(environ.Env):
         except (ValueError, ArithmeticError) as error:
             raise ImproperlyConfigured(f"{var} has a value that cannot be read: {error}") from error
 
+    def at_least(self, lowest: int, var: str, *, default: int) -> int:
+        value: int = self.int(var, default=default)
+        if value < lowest:
+            raise ImproperlyConfigured(f"{var} must be {lowest} or more.")
+        return value
+
+    def one_of(self, choices: list[str], var: str, *, default: str) -> str:
+        value: str = self.str(var, default=default).upper()
+        if value not in choices:
+            raise ImproperlyConfigured(f"{var} must be one of {', '.join(choices)}.")
+        return value
+
 
 def load_environment() -> Environment:
     path = Path(os.environ.get("AGENTOPS_ENV_FILE", ".env"))

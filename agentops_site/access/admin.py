@@ -14,6 +14,7 @@ from django.template.response import TemplateResponse
 from django.urls import URLPattern
 from django_rq.admin import QueueAdmin
 from django_rq.models import Dashboard
+
 from .models import ApiToken
 from .roles import Role, role_of, set_role
 from .tokens import issue_token, revoke_tokens

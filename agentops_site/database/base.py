@@ -5,7 +5,7 @@ from typing import Any
 
 import psycopg
 from django.db.backends.postgresql import base
-from psycopg_pool import PoolTimeout
+from psycopg_pool import ConnectionPool, PoolTimeout
 
 from agentops_site.embedded import configured_servers
 
@@ -19,21 +19,22 @@ class DatabaseWrapper(base.DatabaseWrapper):
             direct: psycopg.Connection = super().get_new_connection(conn_params)
             return direct
         self.pool.open()
-        while _was_hung_up(connection := self._borrow(conn_params)):
+        while True:
+            connection = self._borrow(conn_params)
+            if not _was_hung_up(connection):
+                return connection
             connection.close()
             self.pool.putconn(connection)
-        return connection
 
     def _borrow(self, conn_params: dict[str, Any]) -> psycopg.Connection:
-        connection: psycopg.Connection
+        pool: ConnectionPool = self.pool
         try:
-            connection = self.pool.getconn(timeout=PATIENCE_SECONDS)
+            return pool.getconn(timeout=PATIENCE_SECONDS)
         except PoolTimeout:
             # A busy pool is worth a long wait. A server that is away is not, and the pool
             # would not say what is wrong with it; a connection of our own does.
             psycopg.connect(**conn_params).close()
-            connection = self.pool.getconn()
-        return connection
+            return pool.getconn()
 
 
 def _was_hung_up(connection: psycopg.Connection) -> bool:

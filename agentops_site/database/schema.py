@@ -12,16 +12,16 @@ SCHEMA_LOCK = int.from_bytes(b"agentops")
 
 
 def migrate() -> None:
-    """Apply what is missing. Any number of processes may do so at once."""
-    with schema_lock():
-        if _is_behind():
-            call_command("migrate", interactive=False, verbosity=0, skip_checks=True)
+    """Call this under `schema_lock`."""
+    call_command("migrate", interactive=False, verbosity=0, skip_checks=True)
 
 
 def require_schema() -> None:
     """Migrate the embedded database. When to migrate a shared one is its operator's choice."""
     if settings.AGENTOPS_EMBEDDED["postgres"]:
-        migrate()
+        with schema_lock():
+            if _is_behind():
+                migrate()
     elif _is_behind():
         raise CommandError(
             "The database at DATABASE_URL lacks migrations. Run `agentops migrate` first."

@@ -125,7 +125,7 @@ _database["OPTIONS"] = {
     **_database.get("OPTIONS", {}),
     "pool": {
         "min_size": 1,
-        "max_size": env.int("AGENTOPS_DATABASE_POOL_SIZE", default=12),
+        "max_size": env.at_least(4, "AGENTOPS_DATABASE_POOL_SIZE", default=12),
         "timeout": 60,
         "max_idle": 60,
         # The pool doubles its pause between attempts; starting over keeps the pause short.
@@ -175,10 +175,10 @@ if env.bool("AGENTOPS_HTTPS_ONLY", default=False):
 
 # The API
 
-AGENTOPS_MAX_BODY_BYTES = env.int("AGENTOPS_MAX_BODY_BYTES", default=10 * 1024 * 1024)
+AGENTOPS_MAX_BODY_BYTES = env.at_least(1, "AGENTOPS_MAX_BODY_BYTES", default=10 * 1024 * 1024)
 DATA_UPLOAD_MAX_MEMORY_SIZE = AGENTOPS_MAX_BODY_BYTES
-AGENTOPS_REQUESTS_PER_MINUTE = env.int("AGENTOPS_REQUESTS_PER_MINUTE", default=20_000)
-AGENTOPS_HTTP_THREADS = env.int("AGENTOPS_HTTP_THREADS", default=8)
+AGENTOPS_REQUESTS_PER_MINUTE = env.at_least(0, "AGENTOPS_REQUESTS_PER_MINUTE", default=20_000)
+AGENTOPS_HTTP_THREADS = env.at_least(1, "AGENTOPS_HTTP_THREADS", default=8)
 
 SPECTACULAR_SETTINGS: dict[str, Any] = {
     "TITLE": "AgentOps",
@@ -207,7 +207,9 @@ LOGGING: dict[str, Any] = {
     "handlers": {"console": {"class": "logging.StreamHandler", "formatter": "plain"}},
     "root": {
         "handlers": ["console"],
-        "level": env.str("AGENTOPS_LOG_LEVEL", default="WARNING").upper(),
+        "level": env.one_of(
+            ["DEBUG", "INFO", "WARNING", "ERROR"], "AGENTOPS_LOG_LEVEL", default="WARNING"
+        ),
     },
     "loggers": {
         "django": {"handlers": [], "level": "NOTSET"},

@@ -41,8 +41,8 @@ class Command(BaseCommand):
         with _listen(host, port) as listener:
             url = _adopt_address(listener, host)
             self.check()
-            migrate()
             with schema_lock():
+                migrate()
                 credentials = create_first_admin()
             self._welcome(url, credentials)
 

@@ -1,0 +1,92 @@
+"""The HTTP server, over a real socket."""
+
+import asyncio
+import socket
+import threading
+
+import httpx
+import pytest
+import uvicorn
+from django.http import HttpResponse, StreamingHttpResponse
+from django.urls import path
+from django.views.decorators.csrf import csrf_exempt
+from hypothesis import HealthCheck, given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
+
+from agentops_site.web.application import Application
+
+pytestmark = pytest.mark.urls(__name__)
+
+LIMIT = 1000
+
+
+async def events(request):
+    async def stream():
+        yield "data: first\n\n"
+        await asyncio.Event().wait()
+
+    return StreamingHttpResponse(stream(), content_type="text/event-stream")
+
+
+urlpatterns = [
+    path("echo", csrf_exempt(lambda request: HttpResponse(request.body))),
+    path("x/events", events),
+]
+
+
+@pytest.fixture
+def http(settings):
+    settings.AGENTOPS_MAX_BODY_BYTES = LIMIT
+    settings.AGENTOPS_HTTP_THREADS = 1
+    application, loop = Application(), asyncio.new_event_loop()
+    server = uvicorn.Server(uvicorn.Config(application, lifespan="off", ws="none", log_config=None))
+    listener = socket.create_server(("127.0.0.1", 0))
+    thread = threading.Thread(target=loop.run_until_complete, args=[server.serve([listener])])
+    thread.start()
+    url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+    with httpx.Client(base_url=url, timeout=30) as client:
+        client.end_streams = lambda: loop.call_soon_threadsafe(application.end_streams)
+        yield client
+    server.should_exit = True
+    thread.join()
+    loop.close()
+
+
+@hypothesis_settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(sizes=st.lists(st.sampled_from([1, 499, 500, 5000]), max_size=4), chunked=st.booleans())
+def test_body_arrives_whole_up_to_the_limit_however_it_is_sent(http, sizes, chunked):
+    chunks = [bytes([index]) * size for index, size in enumerate(sizes)]
+
+    response = http.post("/echo", content=iter(chunks) if chunked else b"".join(chunks))
+
+    if sum(sizes) <= LIMIT:
+        assert response.content == b"".join(chunks)
+    else:
+        assert response.status_code == 413
+        assert f"{LIMIT} bytes" in response.json()["error"]["message"]
+
+
+def test_declared_size_is_refused_before_the_body_is_sent(http):
+    with socket.create_connection(("127.0.0.1", http.base_url.port), timeout=30) as sender:
+        sender.sendall(b"POST /echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1001\r\n\r\n")
+
+        assert sender.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_unfinished_upload_holds_no_thread(http):
+    with socket.create_connection(("127.0.0.1", http.base_url.port)) as sender:
+        sender.sendall(b"POST /echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf")
+
+        assert http.post("/echo", content=b"next").text == "next"
+
+
+def test_open_stream_holds_no_thread_and_ends_cleanly_at_shutdown(http):
+    with http.stream("GET", "/x/events/") as response:
+        lines = response.iter_lines()
+        assert next(lines) == "data: first"
+        assert http.post("/echo", content=b"next").text == "next"
+
+        http.end_streams()
+
+        assert list(lines) == [""]

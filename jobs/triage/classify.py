@@ -2,7 +2,7 @@
 
 import re
 
-from jobs.triage.evidence import Evidence, shorten
+from jobs.triage.evidence import COMMENT, Evidence, shorten
 from jobs.triage.state import Kind, Severity
 
 _TITLE_WEIGHT = 2
@@ -19,24 +19,28 @@ _KIND_CUES: dict[Kind, list[re.Pattern[str]]] = {
         r"\bcrash|\bsegfault|\bhangs?\b|\bfreez|\bpanic|\bleak|\bdeadlock|\brace\b",
         r"\bfail(s|ed|ing|ure)?\b|\bbroken?\b|\bbreaks\b|\bthrows\b|\braises\b",
         r"\bincorrect|\bwrong|\bunexpected|\binvalid\b|\binconsistent|\bno longer\b",
-        r"(does ?n[o']?t|not|stopped) work",
+        r"(does ?n[o']?t|not|stopped) work|\A[^\n]*\b(does ?n[o'’]?t|is ?n[o'’]?t)\b",
         r"(actual|current|observed) (behaviou?r|result|output)|to reproduce",
     ),
     "feature": _cues(
-        r"\bfeature( request)?\b|\benhancement\b|\bproposal\b|\brfc\b",
+        r"\bfeat(ure)?\b|\benhancement\b|\bproposal\b|\brfc\b",
+        r"\bfeature[ -]request|describe the (feature|solution)",
         r"would be (\w+ )?(nice|great|good|useful|helpful|cool|better|convenient)|nice to have",
         r"\b(i|we)('d| would) (like|love)|\bplease (add|support|consider)|\bi (propose|suggest)",
-        r"\A\W*(\w+: )?(add|allow|support|implement|provide|expose|enable|make|improve|use)\b",
+        r"\A\W*(\w+\W+)?(add|allow|support|implement|provide|expose|enable|make|improve|use|show"
+        r"|remove|update|consider|introduce|replace|drop|extend|document|deprecate)\b",
         r"\b(support for|ability to|option to|should (be able|have|support|allow|provide))\b",
-        r"\b(we|it) (should|could)\b|\buse case\b|\bmotivation\b|\balternatives\b",
+        r"\b(we|it) (should|could)\b|\buse[ -]cases?\b|\bmotivation\b|\balternatives\b",
     ),
     "question": _cues(
-        r"\bquestion\b|\[support\]",
+        r"\bquestion\b|\[support\]|\btype\W+support\b",
         r"\bhow (do|can|to|should|does|would)\b",
-        r"\A[^\n]*\?\s*\Z|\A\W*(why|what|where|which|is|can|does)\b",
+        r"\A[^\n]*[?？]\s*\Z|\A\W*(why|what|where|which|how|is|can|does)\b",
         r"\b(any|some)(one|body) (know|help|tell|explain)|\b(please|any|need) help|help me",
-        r"am i (doing|missing)|what (am i|should i|is the)|\bis there (a|any) way|any ideas?",
+        r"am i (doing|missing)|what (am i|should i)|\bis there (a|any) way|any ideas?",
         r"\bi('m| am| was| have been) (trying|new|using|getting)|\bi (want|tried|try) to\b",
+        r"^(hi|hello|hey|dear)\b|thanks in advance|\bplease advise",
+        r"\b(i|my)\b[^.?\n]{0,200}[?？]",
     ),
 }
 
@@ -72,7 +76,7 @@ _DENIED = re.compile(r"(\bno|\bnot|n't|\bwithout|\bnever)( \w+){0,2} $", re.IGNO
 
 def classify_kind(evidence: Evidence, body: str) -> Kind:
     """`body` still has its template, whose headings often give the kind away."""
-    body = shorten(body, 8000)
+    body = COMMENT.sub("", shorten(body, 8000))
     scores = {
         kind: sum(
             _TITLE_WEIGHT * bool(cue.search(evidence.title)) + bool(cue.search(body))

@@ -60,12 +60,12 @@ def consult(
     rounds_left, attempts_left = TOOL_ROUNDS if tools else 0, ATTEMPTS
 
     while True:
-        size = sum(len(str(message.content)) for message in messages)
+        size = sum(len(message.text.encode(errors="replace")) for message in messages)
         cost = budget.worst_case_usd(size + _SCHEMA_CHARACTERS * (1 + len(tools)), OUTPUT_TOKENS)
         if cost and cost + reserve > budget.remaining_usd:
             return Outcome(update={"cut_short": True})
         # Explore only while there is also money to conclude.
-        exploring = rounds_left > 0 and (not cost or 3 * cost + reserve <= budget.remaining_usd)
+        exploring = rounds_left > 0 and (not cost or 2 * cost + reserve <= budget.remaining_usd)
         choice = "any" if exploring else shape.__name__
         try:
             reply = model.bind_tools([shape, *tools], tool_choice=choice).invoke(messages)

@@ -20,7 +20,7 @@ _SAYS_NOTHING = frozenset(
     wrong""".split()  # noqa: SIM905
 )
 
-_COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
+COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
 _HEADING = re.compile(r"^(?:#{2,6} +(?P<hashed>.{1,70})|\*\*(?P<bold>[^*]{1,70})\*\*:?)\s*$")
 _SETUP_HEADING = re.compile(
     r"versions?\b|environment|system (info|details)|operating system|platform|installation"
@@ -50,7 +50,6 @@ class Evidence:
     prose: str  # the text without code blocks and stack traces
     frames: list[Frame]
     paths: list[Frame]
-    title_names: list[str]
     prose_names: list[str]
     code_names: list[str]
     messages: list[str]
@@ -71,7 +70,7 @@ def read_evidence(title: str, body: str, *, keep_template: bool = False) -> Evid
     lines = [line[:_LONGEST_LINE] for line in body.splitlines()]
     whole = "\n".join([title, *lines])
     if not keep_template:
-        lines = _without_template(_COMMENT.sub("", "\n".join(lines)).split("\n"))
+        lines = _without_template(COMMENT.sub("", "\n".join(lines)).split("\n"))
     linked = "\n".join([title, *lines])
     text = URL.sub(" ", linked)
     prose = URL.sub(" ", "\n".join([title, *_prose_lines(lines)]))
@@ -88,7 +87,6 @@ def read_evidence(title: str, body: str, *, keep_template: bool = False) -> Evid
             for mention in paths_in(linked)[: 8 * _MOST_CLUES]
             if not any(framed.endswith(mention.path) for framed in in_frames)
         ],
-        title_names=_distinct(_NAME.findall(title)),
         prose_names=prose_names,
         code_names=[name for name in _code_like_names(text) if name not in prose_names],
         messages=_distinct(_messages(text))[:12],

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import groupby
 
 from jobs.triage.codebase import Codebase, SourceFile
 from jobs.triage.evidence import Evidence
@@ -14,28 +15,28 @@ MOST_FINDINGS = 10
 
 # A conditional logit, fitted by tests/benchmarks/fit_ranking.py.
 WEIGHTS = {
-    "frame": 2.04,
-    "message": 1.33,
-    "module": 0.79,
-    "not_source": -1.6,
-    "path": 4.4,
-    "prose_in_file": 1.5,
-    "prose_name": 0.6,
+    "frame": 1.85,
+    "path": 4.44,
+    "module": 1.05,
+    "name": 0.6,
+    "message": 1.5,
+    "text_in_definition": 2.65,
+    "title_in_definition": 1.13,
+    "text_in_file": 0.93,
+    "title_in_file": 1.74,
+    "text_in_path": 0.59,
+    "title_in_path": 0.6,
+    "title_in_names": 0.74,
     "size": 1.65,
-    "text_in_definition": 2.8,
-    "text_in_path": 0.56,
-    "title_in_definition": 1.0,
-    "title_in_file": 1.39,
-    "title_in_names": 0.6,
-    "title_in_path": 0.71,
+    "not_source": -1.63,
 }
 # The score of "none of these files", so that a lone weak match is not a certainty.
-NONE_OF_THESE = 5.0
+NONE_OF_THESE = 4.93
 
 # The fit saw only full reports. With fewer words than this, a best match means less.
 _WORDS_FOR_FULL_TRUST = 8
 # Which clue gives the line to look at, most exact first.
-_PRECISION = ("frame", "path", "title_name", "message", "prose_name")
+_PRECISION = ("frame", "path", "message", "name", "module")
 
 
 def rank_files(evidence: Evidence, code: Codebase) -> list[Finding]:
@@ -57,24 +58,27 @@ def score(signals: Mapping[str, float]) -> float:
 
 
 def _finding(source: SourceFile, suspect: Suspect, evidence: Evidence, chance: float) -> Finding:
-    order = {signal: place for place, signal in enumerate(_PRECISION)}
-    # `Cart.total` says more than `Cart`.
+    mentioned = set(re.findall(r"\w+", evidence.prose))
+
+    def fit(symbol: str | None) -> int:
+        """`Cart.total` says more than `Cart`, unless the issue is about `Order.total`."""
+        return sum(1 if part in mentioned else -1 for part in (symbol or "").split("."))
+
     clues = sorted(
         suspect.clues,
-        key=lambda clue: (order.get(clue.signal, len(order)), -(clue.symbol or "").count(".")),
+        key=lambda clue: (_PRECISION.index(clue.signal), not clue.in_title, -fit(clue.symbol)),
     )
-    exact = (_line_of(clue, source) for clue in clues if clue.signal in order)
-    line = next(filter(None, exact), None)
+    line = next(filter(None, (_line_of(clue, source, fit) for clue in clues)), None)
     holder = source.definition_at(line) if line else None
-    closest = suspect.closest
-    if closest and (not line or (holder and closest.symbol.startswith(f"{holder.symbol}."))):
-        named_class = holder is not None and holder.line == line
-        if not line or named_class:
-            line, holder = closest.line, closest
+    if closest := suspect.closest:
+        # Where only a class is named, its best-matching method is the better place to start.
+        inside = holder and holder.line == line and closest.symbol.startswith(f"{holder.symbol}.")
+        line = closest.line if inside or not line else line
     line = line or _best_line(source, evidence)
-    holder = holder or source.definition_at(line)
-    reasons = list(dict.fromkeys(clue.reason for clue in clues))[:3]
-    reason = "; ".join(reasons) or _shared_words(source, line, evidence)
+    holder = source.definition_at(line)
+    best_of_each = [next(alike) for _, alike in groupby(clues, key=lambda clue: clue.signal)]
+    reason = "; ".join(clue.reason for clue in best_of_each[:3])
+    reason = reason or _shared_words(source, line, evidence)
     return Finding(
         path=source.path,
         symbol=holder.symbol if holder else None,
@@ -84,13 +88,15 @@ def _finding(source: SourceFile, suspect: Suspect, evidence: Evidence, chance: f
     )
 
 
-def _line_of(clue: Clue, source: SourceFile) -> int | None:
+def _line_of(clue: Clue, source: SourceFile, fit: Callable[[str], int]) -> int | None:
     if clue.phrase:
         pattern = r"[\W_]+".join(map(re.escape, clue.phrase.split()))
         match = re.search(pattern, source.text, re.IGNORECASE)
         return source.text.count("\n", 0, match.start()) + 1 if match else None
     # The reporter may run another version, where the function is on other lines.
     if clue.symbol and (named := source.definitions_named(clue.symbol)):
+        best_fit = max(fit(found.symbol) for found in named)
+        named = [found for found in named if fit(found.symbol) == best_fit]
         if clue.line and any(found.line <= clue.line <= found.end_line for found in named):
             return clue.line
         return min(named, key=lambda found: abs(found.line - (clue.line or 0))).line
@@ -108,4 +114,4 @@ def _shared_words(source: SourceFile, line: int, evidence: Evidence) -> str:
     theirs = set(words_of(nearby).split())
     shared = [word for word in dict.fromkeys(words_of(evidence.text).split()) if word in theirs]
     listed = f" ({', '.join(shared[:5])})" if shared else ""
-    return f"only its wording resembles the issue{listed}"
+    return f"its wording resembles the issue's{listed}"

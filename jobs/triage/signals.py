@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import PurePosixPath
 
 from jobs.triage.codebase import Codebase, Definition, Role, View
@@ -25,6 +26,7 @@ class Clue:
     line: int | None = None
     symbol: str | None = None
     phrase: str | None = None
+    in_title: bool = False
 
 
 @dataclass
@@ -49,7 +51,7 @@ def gather_signals(evidence: Evidence, code: Codebase) -> dict[str, Suspect]:
     _match_names(evidence, code, suspects)
     _match_messages(evidence, code, suspects)
     for path, suspect in suspects.items():
-        for signal in ("title_name", "prose_name", "code_name", "message", "module"):
+        for signal in ("name", "message", "module"):
             suspect.signals[signal] = math.log1p(suspect.signals[signal])
         if facts := code.facts(path):
             suspect.signals["size"] = math.log1p(min(facts.line_count, 3000)) / 8
@@ -74,8 +76,8 @@ def resolve_path(mentioned: str, code: Codebase) -> list[str]:
 
 def _match_words(evidence: Evidence, code: Codebase, suspects: Suspects) -> None:
     searches = {
-        "text_in_file": (evidence.text, View.TEXT),
-        "prose_in_file": (evidence.prose, View.TEXT),
+        # Prose is part of the text, and so counts twice.
+        "text_in_file": (f"{evidence.text}\n{evidence.prose}", View.TEXT),
         "title_in_file": (evidence.title, View.TEXT),
         "text_in_path": (evidence.text, View.PATH),
         "title_in_path": (evidence.title, View.PATH),
@@ -126,38 +128,32 @@ def _match_paths(evidence: Evidence, code: Codebase, suspects: Suspects) -> None
 
 
 def _match_names(evidence: Evidence, code: Codebase, suspects: Suspects) -> None:
-    for signal, names in (
-        ("title_name", evidence.title_names),
-        ("prose_name", evidence.prose_names),
-        ("code_name", evidence.code_names),
-    ):
-        counted: set[str] = set()
-        for name in names:
-            parts = re.split(r"\.|::|#", name)
-            if module := _module_named(parts, code):
-                suspects[module].add(1, Clue("module", f"the issue names its module in `{name}`"))
-            pairs = [".".join(parts[at : at + 2]) for at in range(len(parts) - 1)]
-            for symbol in (*pairs, *parts):
-                if len(symbol) < 3 or symbol in counted:
-                    continue
-                counted.add(symbol)
-                holders = {found.path: found for found in code.definitions_of(symbol)}
-                # In a title, `filter` may be plain English.
-                plain = signal == "title_name" and name not in evidence.prose_names
-                for path, found in holders.items() if len(holders) <= _MOST_HOLDERS else ():
-                    if plain:
-                        suspects[path].signals["title_word"] = max(
-                            suspects[path].signals["title_word"], 1 / len(holders)
-                        )
-                        continue
-                    reason = f"defines `{symbol}`, which the issue names"
-                    clue = Clue(signal, reason, found.line, found.symbol)
-                    suspects[path].add(1 / len(holders), clue)
+    """Names in a code sample are mostly its scaffolding, so only their modules count."""
+    for name in (*evidence.prose_names, *evidence.code_names):
+        if module := _module_named(_parts_of(name), code):
+            suspects[module].add(1, Clue("module", f"the issue names its module in `{name}`"))
+
+    symbols: dict[str, bool] = {}  # whether each is in the title
+    for name in evidence.prose_names:
+        parts = _parts_of(name)
+        for symbol in (*map(".".join, pairwise(parts)), *parts):
+            if len(symbol) > 2:
+                symbols.setdefault(symbol, name in evidence.title)
+    for symbol, in_title in symbols.items():
+        holders = {found.path: found for found in code.definitions_of(symbol)}
+        for path, found in holders.items() if len(holders) <= _MOST_HOLDERS else ():
+            reason = f"defines `{symbol}`, which the issue names"
+            clue = Clue("name", reason, found.line, found.symbol, in_title=in_title)
+            suspects[path].add(1 / len(holders), clue)
+
+
+def _parts_of(name: str) -> list[str]:
+    return re.split(r"\.|::|#", name)[:10]
 
 
 def _module_named(parts: list[str], code: Codebase) -> str | None:
     """Find the file behind the longest start of a dotted name such as `shop.cart.Cart`."""
-    for length in range(min(len(parts), 10), 1, -1):
+    for length in range(len(parts), 1, -1):
         stem = "/".join(parts[:length])
         for ending in (".py", "/__init__.py", ".java", ".rs"):
             paths = resolve_path(stem + ending, code)
@@ -182,6 +178,6 @@ def _match_messages(evidence: Evidence, code: Codebase, suspects: Suspects) -> N
             if len(hits) * 3 < len(starts):
                 suspects[path].signals["message"] += strength  # too little to cite
                 continue
-            extent = "the" if len(hits) == len(starts) else "part of the"
-            reason = f'holds {extent} quoted text "{message[:80]}"'
+            extent = "the words" if len(hits) == len(starts) else "some of the words"
+            reason = f'holds {extent} of "{message[:80].strip()}"'
             suspects[path].add(strength, Clue("message", reason, phrase=max(hits)[1]))

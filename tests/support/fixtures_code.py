@@ -45,6 +45,26 @@ ZeroDivisionError: division by zero
 """,
 }
 
+# What a model might say of CRASH, by the name of the answer that it is asked for.
+MODEL_ANSWERS = {
+    "Hypothesis": {
+        "kind": "bug",
+        "severity": "HIGH",
+        "severity_reason": "It crashes.",
+        "hypothesis": "Division by the number of items.",
+    },
+    "Located": {
+        "places": [{"path": "shop/cart.py", "line": 11, "reason": "Divides by len(items)."}],
+        "explanation": "An empty cart has no items to divide by.",
+    },
+    "Verdict": {"confidence": 0.9},
+    "Draft": {
+        "root_cause": "shop/cart.py:11 divides by zero.",
+        "draft_comment": "Thanks.",
+        "ticket_draft": "Guard the empty cart.",
+    },
+}
+
 
 def write_tree(root, files):
     for path, content in files.items():

@@ -13,6 +13,7 @@ from jobs.triage.state import TriageState
 MOST_HOPS = 12
 CONFIDENT = 0.5
 
+_WORTH_ASKING = 0.35  # above this, even a few words have given a usable lead
 _NEVER_CERTAIN = 0.95
 _DOUBTFUL = 0.45  # just under the line, so that a person looks at the report
 _UNANSWERED_FACTOR = 0.7
@@ -62,4 +63,4 @@ def _next_agent(state: TriageState, context: TriageContext) -> Next:
 
 def _should_ask(state: TriageState) -> bool:
     may_ask = len(state.get("answers", [])) < len(QUESTIONS) and not state.get("went_unanswered")
-    return may_ask and state["is_thin"] and confidence(state) < CONFIDENT
+    return may_ask and state["is_thin"] and confidence(state) < _WORTH_ASKING

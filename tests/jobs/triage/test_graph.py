@@ -13,27 +13,9 @@ from jobs.triage.nodes.human_input import NO_ANSWER
 from jobs.triage.nodes.supervisor import MOST_HOPS
 from jobs.triage.nodes.writer import CUT_SHORT, UNANSWERED
 from tests.fakes.openai import Reply, schema_name
-from tests.support.fixtures_code import CRASH
+from tests.support.fixtures_code import CRASH, MODEL_ANSWERS
 
 THIN = {"title": "The cart is broken", "body": None}
-ANSWERS = {
-    "Hypothesis": {
-        "kind": "bug",
-        "severity": "HIGH",
-        "severity_reason": "It crashes.",
-        "hypothesis": "Division by the number of items.",
-    },
-    "Located": {
-        "places": [{"path": "shop/cart.py", "line": 11, "reason": "Divides by len(items)."}],
-        "explanation": "An empty cart has no items to divide by.",
-    },
-    "Verdict": {"confidence": 0.9},
-    "Draft": {
-        "root_cause": "shop/cart.py:11 divides by zero.",
-        "draft_comment": "Thanks.",
-        "ticket_draft": "Guard the empty cart.",
-    },
-}
 
 
 class CentACall:
@@ -70,7 +52,9 @@ def triage(shop_code):
 @pytest.fixture
 def with_model(triage, openai_server):
     def run(given, *, cents=100, guidance=None, **answers):
-        openai_server.responder = lambda body: (ANSWERS | answers)[schema_name(body) or "Located"]
+        openai_server.responder = lambda body: (MODEL_ANSWERS | answers)[
+            schema_name(body) or "Located"
+        ]
         budget = CentACall(cents, openai_server.ledger)
         model = partial(ChatOpenAI, model="gpt-4o", base_url=openai_server.base_url)
         return triage(given, budget=budget, chat_model=model, guidance=guidance), budget
@@ -148,7 +132,7 @@ def test_model_mode_asks_each_agent_once_with_the_issue_as_data(with_model, open
 def test_the_model_reads_only_indexed_files(with_model, openai_server, tmp_path):
     (outside := tmp_path / "private.txt").write_text("hunter2")
     calls = [("read_code", {"path": path}) for path in (str(outside), "shop/shipping.py")]
-    openai_server.script(ANSWERS["Hypothesis"], Reply(tool_calls=[*calls, ("read_code", {})]))
+    openai_server.script(MODEL_ANSWERS["Hypothesis"], Reply(tool_calls=[*calls, ("read_code", {})]))
     with_model(CRASH)
     refused, read, invalid = openai_server.ledger[2].request["messages"][-3:]
     assert refused["content"].startswith("There is no file")
@@ -170,7 +154,7 @@ def test_one_malformed_reply_is_retried_and_is_no_error(with_model, openai_serve
 
 
 def test_a_model_that_never_makes_sense_still_leaves_a_doubtful_report(with_model):
-    state, _ = with_model(CRASH, **dict.fromkeys(ANSWERS, "Sure! Here you go"))
+    state, _ = with_model(CRASH, **dict.fromkeys(MODEL_ANSWERS, "Sure! Here you go"))
     assert len(state["agent_errors"]) == 4
     assert state["report"]["relevant_files"][0]["path"] == "shop/cart.py"
     assert state["report"]["confidence"] < 0.5
@@ -181,7 +165,7 @@ def test_invented_files_and_lines_never_reach_the_report(with_model, path, line)
     state, _ = with_model(
         CRASH,
         Located={"places": [{"path": path, "line": line, "reason": "x"}], "explanation": "y"},
-        Draft=ANSWERS["Draft"] | {"root_cause": f"See {path}:{line}."},
+        Draft=MODEL_ANSWERS["Draft"] | {"root_cause": f"See {path}:{line}."},
     )
     assert len(state["agent_errors"]) == 2
     assert "ghost" not in json.dumps(state["report"])

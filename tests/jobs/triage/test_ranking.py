@@ -17,7 +17,7 @@ from tests.support.fixtures_code import CRASH
             "Cannot pay",
             "ValueError: Coupon XMAS has expired and cannot be redeemed",
             ("shop/discounts.py", "apply_discount", 3),
-            "quoted text",
+            "some of the words",
         ),
         (
             "renderInvoiceFooter shows nothing",
@@ -35,7 +35,7 @@ from tests.support.fixtures_code import CRASH
             "The estimated delivery dates ignore weekends",
             "",
             ("shop/shipping.py", "estimate_delivery_date", 1),
-            "Only its wording",
+            "Its wording",
         ),
     ],
 )

@@ -1,0 +1,1 @@
+"""The HTTP routes of jobs. A view validates, and calls one service."""

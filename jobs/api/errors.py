@@ -1,0 +1,70 @@
+"""Every error has one shape: {"error": {"code", "message", "field"}}."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.core.exceptions import ObjectDoesNotExist
+from django.http import Http404
+from rest_framework import exceptions, serializers, status
+from rest_framework.response import Response
+from rest_framework.settings import api_settings
+from rest_framework.views import exception_handler
+
+from jobs.errors import Conflict, DomainError
+from jobs.jsonable import clip_text
+from jobs.runtime.db import OUTAGES
+
+RETRY_AFTER_SECONDS = 5
+
+
+class ErrorDetailSerializer(serializers.Serializer):
+    code = serializers.CharField()
+    message = serializers.CharField()
+    field = serializers.CharField(allow_null=True)
+
+
+class ErrorSerializer(serializers.Serializer):
+    error = ErrorDetailSerializer()
+
+
+def error_body(code: str, message: str, field: str | None = None) -> dict[str, Any]:
+    field = field and clip_text(field, 200)
+    return {"error": {"code": code, "message": clip_text(message, 2000), "field": field}}
+
+
+def handle_exception(error: Exception, context: dict[str, Any]) -> Response | None:
+    if isinstance(error, DomainError):
+        conflict = isinstance(error, Conflict)
+        code = status.HTTP_409_CONFLICT if conflict else status.HTTP_400_BAD_REQUEST
+        return Response(error_body(error.code, error.message, error.field), code)
+    if isinstance(error, OUTAGES):
+        return Response(
+            error_body("unavailable", "The database cannot be reached. Try again shortly."),
+            status.HTTP_503_SERVICE_UNAVAILABLE,
+            headers={"Retry-After": str(RETRY_AFTER_SECONDS)},
+        )
+    if isinstance(error, Http404 | ObjectDoesNotExist):
+        error = exceptions.NotFound("There is nothing here, or nothing that you may see.")
+    response = exception_handler(error, context)
+    if response is None:
+        return None
+    if isinstance(error, exceptions.ValidationError):
+        faults = list(_faults(error.detail, ""))
+        message = " ".join(f"{field}: {cause}" if field else cause for field, cause in faults)
+        response.data = error_body("invalid", message, faults[0][0] or None)
+    else:
+        detail = response.data["detail"]
+        response.data = error_body(detail.code, detail)
+    return response
+
+
+def _faults(detail: Any, field: str) -> Iterator[tuple[str, str]]:
+    if isinstance(detail, dict):
+        for name, inner in detail.items():
+            path = field if name == api_settings.NON_FIELD_ERRORS_KEY else f"{field}.{name}"
+            yield from _faults(inner, path.lstrip("."))
+    elif isinstance(detail, list):
+        for inner in detail:
+            yield from _faults(inner, field)
+    else:
+        yield field, str(detail)

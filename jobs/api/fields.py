@@ -1,0 +1,52 @@
+"""Parts that every serializer of the API shares."""
+
+from collections.abc import Mapping
+from decimal import ROUND_DOWN, Decimal
+from typing import Any
+
+from drf_spectacular.types import OpenApiTypes
+from drf_spectacular.utils import extend_schema_field
+from rest_framework import serializers
+
+from jobs.jsonable import clean_text
+from jobs.money import MAX_USD, MICRODOLLAR, round_usd
+
+
+class RequestSerializer(serializers.Serializer):
+    """Refuses unknown fields: a misspelt budget must not be passed over in silence."""
+
+    def to_internal_value(self, data: Any) -> Any:
+        if isinstance(data, Mapping) and (unknown := sorted(data.keys() - self.fields.keys())):
+            cause = f"There is no such field. Known: {', '.join(self.fields)}."
+            raise serializers.ValidationError({clean_text(unknown[0]): [cause]})
+        return super().to_internal_value(data)
+
+
+class TextField(serializers.CharField):
+    """Free text. What cannot be stored is replaced, where CharField would refuse it all."""
+
+    def to_internal_value(self, data: Any) -> str:
+        return clean_text(super().to_internal_value(data))
+
+
+@extend_schema_field(OpenApiTypes.OBJECT)
+class ObjectField(serializers.JSONField):
+    def to_internal_value(self, data: Any) -> Any:
+        if not isinstance(data, dict):
+            raise serializers.ValidationError("Must be a JSON object.")
+        return data
+
+
+@extend_schema_field({"type": "number", "minimum": 0})
+class MoneyField(serializers.DecimalField):
+    """US dollars, as a JSON number."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(None, None, min_value=Decimal(0), max_value=MAX_USD, **options)
+
+    def run_validation(self, data: Any = serializers.empty) -> Any:
+        amount = super().run_validation(data)
+        return amount and amount.quantize(MICRODOLLAR, ROUND_DOWN)
+
+    def to_representation(self, value: Any) -> Any:
+        return float(round_usd(Decimal(value)))

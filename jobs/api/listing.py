@@ -1,0 +1,56 @@
+"""Filters and pages of lists. No list counts its rows."""
+
+from typing import Any
+
+import django_filters
+from django.core.exceptions import ValidationError
+from django.db.models import QuerySet
+from rest_framework.exceptions import NotFound
+from rest_framework.pagination import CursorPagination
+from rest_framework.response import Response
+
+from jobs.errors import InvalidInput
+from jobs.models import Job, Purpose, ReviewStatus
+from jobs.states import JobStatus
+
+
+class JobFilter(django_filters.FilterSet):
+    status = django_filters.MultipleChoiceFilter(choices=JobStatus.choices, distinct=False)
+    graph = django_filters.CharFilter()
+    purpose = django_filters.ChoiceFilter(choices=Purpose.choices)
+    review_status = django_filters.ChoiceFilter(choices=ReviewStatus.choices)
+    tag = django_filters.CharFilter(method="has_tag")
+    replay_of = django_filters.UUIDFilter()
+    created_after = django_filters.IsoDateTimeFilter("created_at", "gte")
+    created_before = django_filters.IsoDateTimeFilter("created_at", "lt")
+
+    class Meta:
+        model = Job
+        fields = ()
+
+    def has_tag(self, jobs: QuerySet[Job], name: str, tag: str) -> QuerySet[Job]:
+        return jobs.filter(tags__contains=[tag])
+
+
+class NewestFirst(CursorPagination):
+    ordering = "-created_at"
+    page_size = 50
+    page_size_query_param = "limit"
+    max_page_size = 200
+
+    def paginate_queryset(self, *arguments: Any, **named: Any) -> Any:
+        try:
+            return super().paginate_queryset(*arguments, **named)
+        except (NotFound, ValidationError, ValueError) as error:
+            raise InvalidInput("This is not a cursor from `next`.", field="cursor") from error
+
+    def get_paginated_response(self, data: Any) -> Response:
+        return Response({"results": data, "next": self.get_next_link()})
+
+    def get_paginated_response_schema(self, schema: Any) -> dict[str, Any]:
+        next_page = {"type": "string", "format": "uri", "nullable": True}
+        return {
+            "type": "object",
+            "required": ["results", "next"],
+            "properties": {"results": schema, "next": next_page},
+        }

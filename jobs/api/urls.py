@@ -1,0 +1,28 @@
+from django.urls import path
+
+from jobs import services
+from jobs.api import views
+from jobs.api.events import EventsView
+
+CONTROLS = {
+    "pause": services.pause_job,
+    "resume": services.resume_job,
+    "cancel": services.cancel_job,
+}
+
+urlpatterns = [
+    path("jobs", views.JobListView.as_view(), name="job-list"),
+    path("jobs/<uuid:job_id>", views.JobView.as_view(), name="job"),
+    path("jobs/<uuid:job_id>/answer", views.AnswerView.as_view(), name="job-answer"),
+    path("jobs/<uuid:job_id>/replay", views.ReplayView.as_view(), name="job-replay"),
+    path("jobs/<uuid:job_id>/events", EventsView.as_view(), name="job-events"),
+    path("jobs/<uuid:job_id>/checkpoints", views.CheckpointsView.as_view(), name="job-checkpoints"),
+    *(
+        path(
+            f"jobs/<uuid:job_id>/{action}",
+            views.ControlView.as_view(service=service),
+            name=f"job-{action}",
+        )
+        for action, service in CONTROLS.items()
+    ),
+]

@@ -1,0 +1,129 @@
+from typing import Any, cast
+from uuid import UUID
+
+from django.contrib.auth.models import User
+from django.db.models import QuerySet
+from django.shortcuts import get_object_or_404
+from django_filters.rest_framework import DjangoFilterBackend
+from drf_spectacular.utils import OpenApiParameter, extend_schema
+from rest_framework import status
+from rest_framework.generics import ListAPIView
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.serializers import Serializer
+from rest_framework.views import APIView
+
+from jobs import services
+from jobs.api.errors import ErrorSerializer
+from jobs.api.listing import JobFilter, NewestFirst
+from jobs.api.serializers import (
+    AnswerSerializer,
+    CheckpointSerializer,
+    JobSerializer,
+    ReplaySerializer,
+    SubmitSerializer,
+)
+from jobs.errors import InvalidInput
+from jobs.models import Job
+from jobs.permissions import jobs_visible_to
+from jobs.runtime.checkpoint_history import list_checkpoints
+
+LONGEST_IDEMPOTENCY_KEY = 255
+ERRORS = {"4XX": ErrorSerializer}
+
+
+def visible_job(request: Request, job_id: UUID) -> Job:
+    """Another member's job is a 404, on every route."""
+    return get_object_or_404(jobs_visible_to(request.user), pk=job_id)
+
+
+def validated(serializer: type[Serializer], request: Request) -> dict[str, Any]:
+    body = serializer(data=request.data)
+    body.is_valid(raise_exception=True)
+    return dict(body.validated_data)
+
+
+def accepted(job: Job) -> Response:
+    headers = {"Location": f"/jobs/{job.pk}"}
+    return Response(JobSerializer(job).data, status.HTTP_202_ACCEPTED, headers=headers)
+
+
+class JobListView(ListAPIView):
+    queryset = Job.objects.none()
+    serializer_class = JobSerializer
+    pagination_class = NewestFirst
+    filter_backends = [DjangoFilterBackend]
+    filterset_class = JobFilter
+
+    def get_queryset(self) -> QuerySet[Job]:
+        return jobs_visible_to(self.request.user).prefetch_related("questions")
+
+    @extend_schema(summary="List jobs, newest first", responses={200: JobSerializer, **ERRORS})
+    def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        return self.list(request)
+
+    @extend_schema(
+        summary="Start a job",
+        parameters=[OpenApiParameter("Idempotency-Key", location=OpenApiParameter.HEADER)],
+        request=SubmitSerializer,
+        responses={202: JobSerializer, **ERRORS},
+    )
+    def post(self, request: Request) -> Response:
+        key = request.META.get("HTTP_IDEMPOTENCY_KEY", "")
+        if len(key) > LONGEST_IDEMPOTENCY_KEY:
+            raise InvalidInput(
+                f"The key may have {LONGEST_IDEMPOTENCY_KEY} characters at most.",
+                field="Idempotency-Key",
+            )
+        body = validated(SubmitSerializer, request)
+        owner = cast(User, request.user)
+        return accepted(services.submit_job(owner=owner, idempotency_key=key, **body))
+
+
+class JobView(APIView):
+    @extend_schema(summary="Read a job", responses={200: JobSerializer, **ERRORS})
+    def get(self, request: Request, job_id: UUID) -> Response:
+        return Response(JobSerializer(visible_job(request, job_id)).data)
+
+
+class AnswerView(APIView):
+    @extend_schema(
+        summary="Answer a waiting job", request=AnswerSerializer, responses={204: None, **ERRORS}
+    )
+    def post(self, request: Request, job_id: UUID) -> Response:
+        job = visible_job(request, job_id)
+        body = validated(AnswerSerializer, request)
+        services.answer_question(job_id=job.pk, user=cast(User, request.user), **body)
+        return Response(status=status.HTTP_204_NO_CONTENT)
+
+
+class ControlView(APIView):
+    """Pauses, resumes or cancels a job. A running one stops at its next step."""
+
+    service: Any = None  # Given in urls.py.
+
+    @extend_schema(request=None, responses={204: None, **ERRORS})
+    def post(self, request: Request, job_id: UUID) -> Response:
+        self.service(job_id=visible_job(request, job_id).pk)
+        return Response(status=status.HTTP_204_NO_CONTENT)
+
+
+class ReplayView(APIView):
+    @extend_schema(
+        summary="Run a job again, as a new job",
+        request=ReplaySerializer,
+        responses={202: JobSerializer, **ERRORS},
+    )
+    def post(self, request: Request, job_id: UUID) -> Response:
+        job = visible_job(request, job_id)
+        return accepted(services.replay_job(job_id=job.pk, **validated(ReplaySerializer, request)))
+
+
+class CheckpointsView(APIView):
+    @extend_schema(
+        summary="List a job's checkpoints, oldest first",
+        responses={200: CheckpointSerializer(many=True), **ERRORS},
+    )
+    def get(self, request: Request, job_id: UUID) -> Response:
+        checkpoints = list_checkpoints(visible_job(request, job_id).pk)
+        return Response(CheckpointSerializer(checkpoints, many=True).data)

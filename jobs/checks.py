@@ -1,0 +1,41 @@
+"""Settings that would otherwise fail only in the middle of a job are refused at start-up."""
+
+from typing import Any
+
+from django.conf import settings
+from django.core.checks import CheckMessage, Error, register
+
+from jobs.runtime.manifest import ManifestError
+from jobs.runtime.registry import graph_names
+
+PRICE_NAMES = {"input", "output", "cache_read", "cache_write"}
+
+
+@register()
+def check_graphs(**kwargs: Any) -> list[CheckMessage]:
+    try:
+        if settings.AGENTOPS_GRAPHS:
+            graph_names()
+    except ManifestError as error:
+        return [Error(str(error), id="jobs.E001")]
+    return []
+
+
+@register()
+def check_prices(**kwargs: Any) -> list[CheckMessage]:
+    prices = settings.AGENTOPS_PRICES
+    entries = prices.items() if isinstance(prices, dict) else [("its value", None)]
+    hint = 'Give dollars per million tokens: {"my-model": {"input": 0.5, "output": 1.5}}'
+    return [
+        Error(f"AGENTOPS_PRICES: {model} has no usable price.", hint=hint, id="jobs.E002")
+        for model, price in entries
+        if not _is_price(price)
+    ]
+
+
+def _is_price(price: object) -> bool:
+    return (
+        isinstance(price, dict)
+        and {"input", "output"} <= price.keys() <= PRICE_NAMES
+        and all(type(dollars) in (int, float) and dollars >= 0 for dollars in price.values())
+    )

@@ -1,0 +1,110 @@
+"""Turns any Python value into JSON that PostgreSQL will store and a person can read."""
+
+import dataclasses
+import datetime
+import enum
+import math
+import re
+import sys
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel
+
+MAX_DEPTH = 100
+# JSONB takes no NUL, and UTF-8 no surrogate.
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+# A value that is nearly out of room still shows how each of its parts begins.
+_SHORTEST_CLIP = 200
+
+
+def clean_text(text: str) -> str:
+    """Replace what cannot be stored with U+FFFD."""
+    if text.isascii() and "\x00" not in text:
+        return text
+    return _UNSTORABLE.sub("\ufffd", text)
+
+
+def clip_text(text: str, max_chars: int) -> str:
+    if len(text) > max_chars:
+        text = f"{text[:max_chars]}… [{len(text) - max_chars:,} more characters]"
+    return clean_text(text)
+
+
+def describe_error(error: BaseException, max_chars: int = 2000) -> str:
+    try:
+        message = str(error)
+    except Exception:
+        message = ""
+    name = type(error).__name__
+    return clip_text(f"{name}: {message}" if message else name, max_chars)
+
+
+def to_jsonable(value: object, *, max_chars: int = sys.maxsize) -> Any:
+    """Never raises. Past about `max_chars`, texts and lists are cut, and say so."""
+    return _Converter(max_chars).convert(value, ())
+
+
+class _Converter:
+    def __init__(self, max_chars: int) -> None:
+        self.room = max_chars
+        self.overdraft = -max_chars // 4
+
+    def convert(self, value: object, ancestors: tuple[int, ...]) -> Any:
+        self.room -= 4
+        if type(value) is str:
+            text = clip_text(value, max(self.room, _SHORTEST_CLIP))
+            self.room -= len(text)
+            return text
+        if value is None or type(value) is bool:
+            return value
+        if type(value) is int:
+            return value if value.bit_length() < 4096 else "[a very large number]"
+        if isinstance(value, float):
+            return float(value) if math.isfinite(value) else None
+        if id(value) in ancestors or len(ancestors) >= MAX_DEPTH:
+            return "[nested too deeply]"
+        try:
+            return self.convert_object(value, (*ancestors, id(value)))
+        except Exception:
+            return f"[an unreadable {type(value).__name__}]"
+
+    def convert_object(self, value: object, ancestors: tuple[int, ...]) -> Any:
+        if isinstance(value, Mapping):
+            mapping: dict[str, Any] = {}
+            for key, item in value.items():
+                if self.room < self.overdraft:
+                    mapping["…"] = f"[{len(value) - len(mapping):,} more keys]"
+                    break
+                name = self.convert(str(key), ancestors)
+                mapping[name] = self.convert(item, ancestors)
+            return mapping
+        if isinstance(value, list | tuple | set | frozenset | deque):
+            items: list[Any] = []
+            for item in value:
+                if self.room < 0 and items:
+                    items.append(f"[{len(value) - len(items):,} more items]")
+                    break
+                items.append(self.convert(item, ancestors))
+            return items
+        return self.convert(_simplify(value), ancestors)
+
+
+def _simplify(value: object) -> object:
+    """One step from an object towards plain data."""
+    if isinstance(value, BaseModel):
+        return dict(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, bytes | bytearray):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, int):
+        return int(value)
+    if hasattr(value, "tolist"):  # NumPy's arrays and scalars
+        return value.tolist()
+    return "".join(str(value))  # a plain str, also where a subclass returns itself

@@ -1,0 +1,52 @@
+import atexit
+import os
+import signal
+import sys
+from argparse import ArgumentParser
+from typing import Any
+
+import psutil
+from django.core.management.base import BaseCommand, CommandError
+
+from jobs import signals
+from jobs.runtime.prices import Usage, cost_of
+from jobs.runtime.registry import load_failures
+from jobs.runtime.shutdown import shutdown
+from jobs.runtime.worker import SlotWorker
+
+
+class Command(BaseCommand):
+    help = "Runs jobs, many at a time. SIGTERM or Ctrl-C hands them on at their next step."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("--slots", type=int, default=50, help="jobs at a time (default: 50)")
+
+    def handle(self, *args: Any, slots: int, **options: Any) -> None:
+        if slots < 1:
+            raise CommandError("--slots must be 1 or more.")
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop, shutdown.request)
+        signals.process_started.send(sender="worker")
+        for name, cause in load_failures().items():
+            self.stderr.write(f"The graph {name!r} failed to import: {cause}")
+        # The price list takes a while to load, which the first job should not pay for.
+        cost_of(Usage(), model="gpt-4o")
+        self.stdout.write(f"Worker started, with {slots} slots.")
+        self.stdout.flush()
+
+        SlotWorker(slots).work()
+
+        if shutdown.hung_steps or shutdown.wants_restart:
+            _leave_hung_threads(restart=shutdown.wants_restart)
+
+
+def _leave_hung_threads(*, restart: bool) -> None:
+    """An ordinary exit would wait for them for ever."""
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if restart:
+        # With the environment that it was started in, so that it starts in the same way.
+        arguments = [sys.executable, *sys.orig_argv[1:]]
+        os.execve(sys.executable, arguments, psutil.Process().environ())
+    os._exit(0)

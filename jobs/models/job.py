@@ -1,0 +1,177 @@
+import uuid
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+from django.conf import settings
+from django.contrib.postgres.fields import ArrayField
+from django.contrib.postgres.indexes import GinIndex
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, ErrorCode, JobStatus
+
+if TYPE_CHECKING:
+    from jobs.models.question import Question
+
+
+class Purpose(models.TextChoices):
+    """Only production jobs count in figures, raise alerts or are sent anywhere."""
+
+    PRODUCTION = "production"
+    EXAMPLE = "example"
+    EVAL = "eval"
+
+
+class Lane(models.TextChoices):
+    """The RQ queue that a job waits on. Workers take turns between them."""
+
+    DEFAULT = "default"
+    BACKLOG = "backlog"
+    EVALS = "evals"
+
+
+class RequestedAction(models.TextChoices):
+    PAUSE = "pause"
+    CANCEL = "cancel"
+
+
+class ReviewStatus(models.TextChoices):
+    PENDING = "pending"
+    APPROVED = "approved"
+    CORRECTED = "corrected"
+    REJECTED = "rejected"
+    RERUN = "rerun"
+
+
+class Job(models.Model):
+    """One run of a graph. Its status changes only through `jobs.services`."""
+
+    # What was asked.
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
+    owner = models.ForeignKey(
+        settings.AUTH_USER_MODEL,
+        models.PROTECT,
+        null=True,
+        blank=True,
+        related_name="jobs",
+        db_index=False,
+    )
+    graph = models.CharField(max_length=100)
+    purpose = models.CharField(max_length=16, choices=Purpose, default=Purpose.PRODUCTION)
+    input = models.JSONField(blank=True)
+    tags = ArrayField(models.CharField(max_length=100), default=list, blank=True)
+    metadata = models.JSONField(default=dict, blank=True)
+    model = models.CharField(max_length=200, blank=True, help_text="Overrides AGENTOPS_MODEL.")
+    max_cost_usd = models.DecimalField("budget (USD)", max_digits=10, decimal_places=6)
+    timeout_seconds = models.PositiveIntegerField()
+    interactive = models.BooleanField(default=True, help_text="Whether it may wait for a person.")
+    answer_timeout_seconds = models.PositiveIntegerField()
+    default_answer = models.JSONField(null=True, blank=True)
+    idempotency_key = models.CharField(max_length=255, blank=True)
+    request_digest = models.CharField(max_length=64, blank=True)
+    replay_of = models.ForeignKey(
+        "self", models.SET_NULL, null=True, blank=True, related_name="replays"
+    )
+    guidance = models.TextField(blank=True)
+
+    # Where it stands.
+    status = models.CharField(max_length=16, choices=JobStatus, default=JobStatus.QUEUED)
+    lane = models.CharField(max_length=16, choices=Lane, default=Lane.DEFAULT)
+    requested_action = models.CharField(max_length=16, choices=RequestedAction, blank=True)
+    checkpoint_id = models.CharField(max_length=64, blank=True)
+    lease = models.UUIDField(null=True, blank=True)
+    lease_expires_at = models.DateTimeField(null=True, blank=True)
+    worker = models.CharField(max_length=200, blank=True, help_text="The last one to hold it.")
+    crashes = models.PositiveSmallIntegerField(default=0)
+    isolated_crashes = models.PositiveSmallIntegerField(default=0)
+    running_cost_usd = models.DecimalField(
+        "cost (USD)", max_digits=20, decimal_places=12, default=Decimal(0)
+    )
+    cost_budget_exceeded = models.BooleanField(default=False)
+
+    # What came of it.
+    output = models.JSONField(null=True, blank=True)
+    corrected_output = models.JSONField(null=True, blank=True)
+    confidence = models.FloatField(null=True, blank=True)
+    error_code = models.CharField(max_length=32, choices=ErrorCode, blank=True)
+    error_message = models.TextField(blank=True)
+    review_status = models.CharField(max_length=16, choices=ReviewStatus, blank=True)
+    langsmith_run_id = models.UUIDField(null=True, blank=True)
+    langsmith_url = models.URLField(max_length=500, blank=True)
+
+    created_at = models.DateTimeField(default=timezone.now)
+    queued_at = models.DateTimeField(default=timezone.now)
+    started_at = models.DateTimeField(null=True, blank=True)
+    claimed_at = models.DateTimeField(null=True, blank=True)
+    finished_at = models.DateTimeField(null=True, blank=True)
+    run_seconds = models.FloatField(default=0, help_text="Time on a worker, without waits.")
+
+    class Meta:
+        permissions = (("review_job", "Can see and review every job"),)
+        constraints = (
+            models.UniqueConstraint(
+                name="job_one_per_idempotency_key",
+                fields=("idempotency_key", "owner"),
+                condition=~Q(idempotency_key=""),
+                nulls_distinct=False,
+            ),
+            models.CheckConstraint(
+                name="job_leased_while_running",
+                condition=Q(status=JobStatus.RUNNING, lease__isnull=False)
+                | (~Q(status=JobStatus.RUNNING) & Q(lease__isnull=True)),
+            ),
+        )
+        indexes = (
+            models.Index(name="job_created", fields=("created_at",)),
+            models.Index(name="job_owner_created", fields=("owner", "created_at")),
+            models.Index(name="job_status_created", fields=("status", "created_at")),
+            models.Index(name="job_graph_created", fields=("graph", "created_at")),
+            models.Index(
+                name="job_finished", fields=("finished_at",), condition=Q(finished_at__isnull=False)
+            ),
+            models.Index(
+                name="job_purpose_created",
+                fields=("purpose", "created_at"),
+                condition=~Q(purpose=Purpose.PRODUCTION),
+            ),
+            models.Index(
+                name="job_review_created",
+                fields=("review_status", "created_at"),
+                condition=~Q(review_status=""),
+            ),
+            models.Index(
+                name="job_lane_queued",
+                fields=("lane", "queued_at"),
+                condition=Q(status=JobStatus.QUEUED),
+            ),
+            models.Index(
+                name="job_owner_active",
+                fields=("owner", "status"),
+                condition=Q(status__in=ACTIVE_STATUSES),
+            ),
+            GinIndex(name="job_tags", fields=("tags",)),
+        )
+
+    def __str__(self) -> str:
+        return f"{self.graph} {str(self.id)[:8]}"
+
+    @property
+    def is_final(self) -> bool:
+        return self.status in FINAL_STATUSES
+
+    @property
+    def served_output(self) -> Any:
+        """What users get: a reviewer's correction, or else the graph's own output."""
+        return self.output if self.corrected_output is None else self.corrected_output
+
+    @property
+    def error(self) -> dict[str, str] | None:
+        return {"code": self.error_code, "message": self.error_message} if self.error_code else None
+
+    @property
+    def open_questions(self) -> list["Question"]:
+        """Oldest first. Reads prefetched questions where there are some."""
+        if self.status != JobStatus.WAITING:
+            return []
+        return [question for question in self.questions.all() if question.closed_at is None]

@@ -1,0 +1,95 @@
+from decimal import Decimal
+
+from django.db import models
+from django.db.models import Q
+
+
+class SpanKind(models.TextChoices):
+    STEP = "step"
+    MODEL = "model"
+    TOOL = "tool"
+    FUNCTION = "function"
+    DECISION = "decision"
+    WAIT = "wait"
+
+
+class SpanStatus(models.TextChoices):
+    RUNNING = "running"
+    OK = "ok"
+    ERROR = "error"
+    # Stopped on purpose, for a question or a pause: no failure.
+    INTERRUPTED = "interrupted"
+    # Still open when its worker died or was fenced off, so how it ended is not known.
+    ABANDONED = "abandoned"
+
+
+class SpanSource(models.TextChoices):
+    LOCAL = "local"
+    LANGSMITH = "langsmith", "LangSmith"
+
+
+class Span(models.Model):
+    """The record of one step or call. Every figure about a job is read from these."""
+
+    id = models.UUIDField(primary_key=True)
+    job = models.ForeignKey("jobs.Job", models.CASCADE, related_name="spans")
+    parent_id = models.UUIDField(null=True, blank=True)
+    kind = models.CharField(max_length=16, choices=SpanKind)
+    name = models.TextField()
+    agent = models.TextField(help_text="The top-level node that it ran under.")
+    source = models.CharField(max_length=16, choices=SpanSource, default=SpanSource.LOCAL)
+    status = models.CharField(max_length=16, choices=SpanStatus, default=SpanStatus.RUNNING)
+    started_at = models.DateTimeField()
+    ended_at = models.DateTimeField(null=True, blank=True)
+    error = models.TextField(blank=True)
+    input = models.JSONField(null=True, blank=True)
+    output = models.JSONField(null=True, blank=True)
+
+    provider = models.TextField(blank=True)
+    model = models.TextField(blank=True, help_text="The one that answered, where it said so.")
+    service_tier = models.TextField(blank=True)
+    input_tokens = models.PositiveBigIntegerField(default=0, help_text="Cached ones included.")
+    cache_read_tokens = models.PositiveBigIntegerField(default=0)
+    cache_write_tokens = models.PositiveBigIntegerField(default=0)
+    output_tokens = models.PositiveBigIntegerField(default=0)
+    cost_usd = models.DecimalField(
+        max_digits=20,
+        decimal_places=12,
+        null=True,
+        blank=True,
+        help_text="Empty on a model call whose price or usage is not known.",
+    )
+    # What the budget holds against a call for as long as its cost is not known.
+    held_usd = models.DecimalField(max_digits=20, decimal_places=12, default=Decimal(0))
+    held_tokens = models.PositiveBigIntegerField(default=0)
+
+    class Meta:
+        indexes = (
+            models.Index(
+                name="span_unpriced",
+                fields=("job",),
+                condition=Q(kind=SpanKind.MODEL, cost_usd=None),
+            ),
+        )
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    @property
+    def duration_seconds(self) -> float | None:
+        if self.ended_at is None:
+            return None
+        return max((self.ended_at - self.started_at).total_seconds(), 0)
+
+    @property
+    def tokens(self) -> int:
+        return self.input_tokens + self.output_tokens
+
+    @property
+    def is_agent_step(self) -> bool:
+        """One execution of a top-level node."""
+        return self.kind == SpanKind.STEP and self.parent_id is None
+
+    @property
+    def is_unpriced(self) -> bool:
+        return self.kind == SpanKind.MODEL and self.cost_usd is None and self.ended_at is not None

@@ -1,0 +1,17 @@
+"""What a queue entry calls."""
+
+from uuid import UUID
+
+from jobs.runtime.attempt import Attempt
+from jobs.runtime.isolation import needs_isolation, run_isolated
+from jobs.runtime.leases import claim, holding
+
+
+def run_job(job_id: UUID | str) -> None:
+    """Run the job as far as it goes, if it is still queued. A late entry finds nothing to do."""
+    if job := claim(job_id):
+        with holding(job) as lease:
+            if needs_isolation(job):
+                run_isolated(job, lease)
+            else:
+                Attempt(job, lease).run()

@@ -1,0 +1,135 @@
+"""The RQ worker: one process that takes entries from the queues while it has a free slot."""
+
+import itertools
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from django.conf import settings
+from django.db.models.functions import Now
+from redis import RedisError
+from rq import Queue
+from rq.exceptions import DequeueTimeout
+
+from jobs.models import Job, Lane, Worker
+from jobs.runtime.db import OUTAGES, released_connection
+from jobs.runtime.execution import run_job
+from jobs.runtime.leases import RENEWALS_PER_LEASE, process_name
+from jobs.runtime.queue import get_queue
+from jobs.runtime.shutdown import shutdown
+from jobs.states import JobStatus
+
+logger = logging.getLogger(__name__)
+
+POLL_SECONDS = 1
+# Time for the slots to hand their jobs on, once the drain has run out.
+HAND_ON_SECONDS = 5
+# Whose turn it is. The default lane gets most, and none is ever starved.
+TURNS = (
+    (Lane.DEFAULT, Lane.BACKLOG, Lane.EVALS),
+    (Lane.DEFAULT, Lane.EVALS, Lane.BACKLOG),
+    (Lane.BACKLOG, Lane.DEFAULT, Lane.EVALS),
+    (Lane.DEFAULT, Lane.BACKLOG, Lane.EVALS),
+    (Lane.EVALS, Lane.DEFAULT, Lane.BACKLOG),
+)
+
+
+class SlotWorker:
+    """RQ's own loop runs one job at a time and quits when Redis does, so this one replaces it."""
+
+    def __init__(self, slots: int) -> None:
+        self.slots = slots
+        self._busy = 0
+        self._slot_freed = threading.Condition()
+        self._turns = itertools.cycle(TURNS)
+        self._stopped = threading.Event()
+        self._redis_is_down = False
+
+    def work(self) -> None:
+        """Run until a shutdown is requested, and then until the jobs are handed on."""
+        heartbeat = threading.Thread(target=self._beat, name="heartbeat", daemon=True)
+        heartbeat.start()
+        while not shutdown.requested:
+            if shutdown.hung_steps >= settings.AGENTOPS_HUNG_STEP_LIMIT:
+                logger.warning("Too many steps have hung here; the worker restarts itself.")
+                shutdown.request_restart()
+            elif self._wait_for(lambda: self._busy < self.slots):
+                self._fill_a_slot()
+        while not self._wait_for(lambda: self._busy == 0):
+            if shutdown.overdue(HAND_ON_SECONDS):
+                break
+        self._stopped.set()
+        heartbeat.join(POLL_SECONDS)
+
+    def _wait_for(self, condition: Callable[[], bool]) -> bool:
+        with self._slot_freed:
+            return self._slot_freed.wait_for(condition, POLL_SECONDS)
+
+    def _fill_a_slot(self) -> None:
+        if shutdown.requested:
+            return
+        try:
+            self._take_entry()
+            self._redis_is_down = False
+        except RedisError as error:
+            if not self._redis_is_down:
+                logger.warning("Redis is away, so jobs are read from the database: %s", error)
+            self._redis_is_down = True
+            self._take_rows()
+
+    def _take_entry(self) -> None:
+        queues = [get_queue(lane) for lane in next(self._turns)]
+        first = queues[0]
+        with suppress(DequeueTimeout):
+            taken = Queue.dequeue_any(
+                queues, POLL_SECONDS, first.connection, None, first.serializer
+            )
+            if taken:
+                entry, _ = taken
+                # The row is the record of what happened; RQ's registries are not needed.
+                first.connection.delete(entry.key)
+                self._start(lambda: entry.func(*entry.args))  # type: ignore[misc]
+
+    def _take_rows(self) -> None:
+        with suppress(*OUTAGES), released_connection():
+            for lane in Lane:
+                queued = Job.objects.filter(status=JobStatus.QUEUED, lane=lane).order_by(
+                    "queued_at"
+                )
+                for job_id in queued.values_list("pk", flat=True)[: self.slots - self._busy]:
+                    self._start(partial(run_job, job_id))
+        time.sleep(POLL_SECONDS)
+
+    def _start(self, task: Callable[[], object]) -> None:
+        with self._slot_freed:
+            self._busy += 1
+        threading.Thread(target=self._run_slot, args=[task], name="slot", daemon=True).start()
+
+    def _run_slot(self, task: Callable[[], object]) -> None:
+        try:
+            with released_connection():
+                task()
+        except Exception:
+            logger.exception("A slot's task failed.")
+        finally:
+            with self._slot_freed:
+                self._busy -= 1
+                self._slot_freed.notify()
+
+    def _beat(self) -> None:
+        name = process_name()
+        while not self._stopped.is_set():
+            with suppress(*OUTAGES), released_connection():
+                life = {"slots": self.slots, "busy_slots": self._busy, "seen_at": Now()}
+                Worker.objects.bulk_create(
+                    [Worker(name=name, **life)],
+                    update_conflicts=True,
+                    unique_fields=["name"],
+                    update_fields=list(life),
+                )
+            self._stopped.wait(settings.AGENTOPS_LEASE_SECONDS / RENEWALS_PER_LEASE)
+        with suppress(*OUTAGES), released_connection():
+            Worker.objects.filter(name=name).delete()

@@ -1,0 +1,95 @@
+"""A graph asks, and a person, a default or the deadline answers."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from django.contrib.auth.models import User
+from django.db import transaction
+from django.utils import timezone
+from jsonschema import Draft202012Validator
+from jsonschema.exceptions import best_match
+
+from jobs import signals
+from jobs.errors import Conflict, InvalidInput
+from jobs.jsonable import clip_text, to_jsonable
+from jobs.models import Event, EventKind, Job, Question, QuestionOutcome, RequestedAction
+from jobs.runtime.registry import timeout_answer
+from jobs.services.lifecycle import close_question, fail, finish, lock_job, requeue, transition
+from jobs.states import ErrorCode, JobStatus
+
+
+def ask_questions(job: Job, questions: Sequence[Question]) -> None:
+    """Make a running job, whose row the caller holds, wait for these unsaved questions."""
+    if job.requested_action == RequestedAction.CANCEL:
+        finish(job, JobStatus.CANCELLED)
+        return
+    deadline = timezone.now() + timedelta(seconds=job.answer_timeout_seconds)
+    for question in questions:
+        question.job, question.deadline = job, deadline
+        question.save()
+        data = {"id": question.id, "value": question.value, "deadline": deadline}
+        Event.objects.create(job=job, kind=EventKind.QUESTION, data=to_jsonable(data))
+    transition(job, to=JobStatus.WAITING)
+    if job.interactive:
+        signals.job_waiting.announce(Job, job=job, questions=questions)
+    else:
+        give_up_waiting(job)
+
+
+@transaction.atomic
+def answer_question(
+    *,
+    job_id: UUID,
+    answer: Any,
+    user: User | None,
+    question_id: UUID | None = None,
+    deliver: bool = True,
+) -> Job:
+    """Store the answer. The job goes on once none of its questions is open."""
+    job = lock_job(job_id)
+    if job.status != JobStatus.WAITING:
+        raise Conflict(f"The job is {job.status}; only a waiting job takes an answer.")
+    question = _choose_question(job, question_id)
+    question.answer, question.answered_by = to_jsonable(answer), user
+    if question.answer_schema:
+        validator = Draft202012Validator(question.answer_schema)
+        if error := best_match(validator.iter_errors(question.answer)):
+            cause = clip_text(error.message, 300)
+            raise InvalidInput(f"The answer does not fit the question: {cause}", field="answer")
+    close_question(job, question, QuestionOutcome.ANSWERED)
+    if not job.open_questions:
+        requeue(job, deliver=deliver)
+    return job
+
+
+def give_up_waiting(job: Job, *, deliver: bool = True) -> None:
+    """Go on with the default answer, or fail without one. The caller holds the job's row."""
+    answer = timeout_answer(job.graph) if job.default_answer is None else job.default_answer
+    for question in job.open_questions:
+        question.answer = answer
+        close_question(job, question, QuestionOutcome.TIMED_OUT)
+    if answer is not None:
+        requeue(job, deliver=deliver)
+    elif job.interactive:
+        message = f"Nobody answered within {job.answer_timeout_seconds} seconds."
+        fail(job, ErrorCode.ANSWER_TIMEOUT, message)
+    else:
+        message = "The graph asked a question, and this job may not wait for a person."
+        fail(job, ErrorCode.ANSWER_TIMEOUT, message)
+
+
+def _choose_question(job: Job, question_id: UUID | None) -> Question:
+    if question_id is None:
+        questions = job.open_questions
+        if len(questions) > 1:
+            ids = ", ".join(str(question.id) for question in questions)
+            raise InvalidInput(f"Several questions are open; name one: {ids}.", field="question_id")
+        return questions[0]
+    question = job.questions.filter(pk=question_id).first()
+    if question is None:
+        raise InvalidInput("The job has no such question.", field="question_id")
+    if question.closed_at is not None:
+        raise Conflict("That question is no longer open.", field="question_id")
+    return question

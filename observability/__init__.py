@@ -1,0 +1,1 @@
+"""What jobs did and cost: traces, summaries, metrics, alerts and the LangSmith mirror."""

@@ -1,0 +1,12 @@
+from django.apps import AppConfig
+
+
+class ObservabilityConfig(AppConfig):
+    name = "observability"
+    default_auto_field = "django.db.models.BigAutoField"
+
+    def ready(self) -> None:
+        from jobs.signals import job_finishing
+        from observability.summaries import summarise_finishing_job
+
+        job_finishing.connect(summarise_finishing_job)

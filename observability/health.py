@@ -1,0 +1,61 @@
+"""`GET /health`: whether jobs can be taken, and the state of what runs them."""
+
+from drf_spectacular.utils import extend_schema
+from redis import RedisError
+from rest_framework import serializers, status
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from jobs.models import Lane, Worker
+from jobs.runtime.db import OUTAGES
+from jobs.runtime.queue import get_queue
+
+
+class HealthSerializer(serializers.Serializer):
+    status = serializers.CharField(help_text="ok, degraded or unavailable.")
+    database = serializers.CharField(help_text="ok or down.")
+    queue = serializers.CharField(help_text="ok or down.")
+    workers = serializers.IntegerField(allow_null=True, help_text="How many are alive.")
+    tracing = serializers.CharField(help_text="enabled or disabled.")
+    tracing_project = serializers.CharField(allow_null=True)
+
+
+class HealthView(APIView):
+    authentication_classes = ()
+    permission_classes = ()
+    throttle_classes = ()
+
+    @extend_schema(
+        summary="Check the service",
+        description="A job needs only the database to be taken, so only its loss gives a 503.",
+        responses={200: HealthSerializer, 503: HealthSerializer},
+    )
+    def get(self, request: Request) -> Response:
+        workers, queue_is_up = _live_workers(), _queue_is_up()
+        health = {
+            "status": "ok" if queue_is_up else "degraded",
+            "database": "ok",
+            "queue": "ok" if queue_is_up else "down",
+            "workers": workers,
+            "tracing": "disabled",
+            "tracing_project": None,
+        }
+        if workers is None:
+            health |= {"status": "unavailable", "database": "down"}
+            return Response(HealthSerializer(health).data, status.HTTP_503_SERVICE_UNAVAILABLE)
+        return Response(HealthSerializer(health).data)
+
+
+def _live_workers() -> int | None:
+    try:
+        return Worker.objects.alive().count()
+    except OUTAGES:
+        return None
+
+
+def _queue_is_up() -> bool:
+    try:
+        return bool(get_queue(Lane.DEFAULT).connection.ping())
+    except RedisError:
+        return False

@@ -1,0 +1,44 @@
+"""A job's spans in order, and as a tree. Waits for a person are read from its questions."""
+
+from dataclasses import dataclass, field
+
+from jobs.models import Job, Question, QuestionOutcome, Span, SpanKind, SpanStatus
+
+
+@dataclass
+class SpanNode:
+    span: Span
+    children: list["SpanNode"] = field(default_factory=list)
+
+
+def job_spans(job: Job, *, contents: bool = True) -> list[Span]:
+    """Oldest first, so that a parent comes before its children."""
+    stored = job.spans.all() if contents else job.spans.defer("input", "output")
+    spans = [*stored, *map(_wait_span, job.questions.all())]
+    return sorted(spans, key=lambda span: (span.started_at, span.pk))
+
+
+def span_tree(spans: list[Span]) -> list[SpanNode]:
+    """The top-level spans. One whose parent is missing is shown among them."""
+    nodes = {span.pk: SpanNode(span) for span in spans}
+    roots: list[SpanNode] = []
+    for node in nodes.values():
+        parent = nodes.get(node.span.parent_id) if node.span.parent_id else None
+        (parent.children if parent else roots).append(node)
+    return roots
+
+
+def _wait_span(question: Question) -> Span:
+    statuses = {"": SpanStatus.RUNNING, QuestionOutcome.ANSWERED: SpanStatus.OK}
+    return Span(
+        id=question.pk,
+        job_id=question.job_id,
+        kind=SpanKind.WAIT,
+        name="waiting for an answer",
+        agent=question.agent,
+        status=statuses.get(question.outcome, SpanStatus.INTERRUPTED),
+        started_at=question.asked_at,
+        ended_at=question.closed_at,
+        input=question.value,
+        output=question.answer,
+    )

@@ -1,0 +1,35 @@
+from uuid import UUID
+
+from drf_spectacular.utils import extend_schema
+from rest_framework.exceptions import NotFound
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from jobs.api.views import ERRORS, visible_job
+from observability.models import JobTraceSummary
+from observability.serializers import SummarySerializer, TraceSerializer
+from observability.traces import job_spans, span_tree
+
+
+class SummaryView(APIView):
+    @extend_schema(
+        summary="Read a finished job's time and cost", responses={200: SummarySerializer, **ERRORS}
+    )
+    def get(self, request: Request, job_id: UUID) -> Response:
+        job = visible_job(request, job_id)
+        summary = JobTraceSummary.objects.filter(job=job).first()
+        if summary is None:
+            raise NotFound(f"The job is {job.status}, and has no summary yet.")
+        return Response(SummarySerializer(summary).data)
+
+
+class TraceView(APIView):
+    @extend_schema(
+        summary="Read a job's steps and calls, as a tree",
+        responses={200: TraceSerializer, **ERRORS},
+    )
+    def get(self, request: Request, job_id: UUID) -> Response:
+        job = visible_job(request, job_id)
+        trace = {"job_id": job.pk, "status": job.status, "spans": span_tree(job_spans(job))}
+        return Response(TraceSerializer(trace).data)

@@ -32,7 +32,7 @@ $(BIN)/pip:
 
 $(VENV)/.%-installed: requirements/%.txt | $(BIN)/pip
 	@echo "Installing $< into $(VENV); this takes a minute or two."
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps -r $<
+	@$(BIN)/python -m pip install -qq --disable-pip-version-check --no-deps -r $<
 	@touch $@
 
 .PRECIOUS: $(BIN)/pip

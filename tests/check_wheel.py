@@ -42,7 +42,7 @@ def check_contents(wheel, sources):
 
 def install(wheel, venv):
     run(sys.executable, "-m", "venv", venv)
-    pip = [venv / "bin/pip", "install", "--quiet", "--disable-pip-version-check"]
+    pip = [venv / "bin/pip", "install", "-qq", "--disable-pip-version-check"]
     run(*pip, "--no-compile", "--constraint", ROOT / "requirements/base.txt", wheel)
     return venv / "bin/agentops"
 

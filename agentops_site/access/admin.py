@@ -68,6 +68,10 @@ class UserAdmin(auth_admin.UserAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[User]:
         return super().get_queryset(request).prefetch_related("groups")
 
+    def has_delete_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
+        # Whoever deletes stays, so an admin is always left.
+        return obj != request.user and super().has_delete_permission(request, obj)
+
     def role(self, user: User) -> str:
         return str(role_of(user).label)
 

@@ -15,6 +15,8 @@ from django.urls import URLPattern
 from django_rq.admin import QueueAdmin
 from django_rq.models import Dashboard
 
+from jobs.models import SpendingLimit
+
 from .models import ApiToken
 from .roles import Role, role_of, set_role
 from .tokens import issue_token, revoke_tokens
@@ -51,10 +53,15 @@ class UserForm(UserChangeForm):
             raise forms.ValidationError("This is the only admin. Make another one first.")
 
 
+class SpendingLimitInline(admin.StackedInline):
+    model = SpendingLimit
+
+
 @admin.register(User)
 class UserAdmin(auth_admin.UserAdmin):
     form = UserForm
     add_form = NewUserForm
+    inlines = [SpendingLimitInline]
     list_display = ["username", "email", "role", "is_active", "last_login"]
     list_filter = ["is_active"]
     fieldsets = [

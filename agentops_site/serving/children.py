@@ -55,9 +55,11 @@ class Child:
 
 def end_with_parent() -> None:
     """In a child of `serve`: drain and exit when `serve` is gone, even by `kill -9`."""
-    lifeline = os.environ.pop(LIFELINE_VARIABLE, None)
-    if lifeline is None:
+    lifeline, _, holder = os.environ.get(LIFELINE_VARIABLE, "").partition(":")
+    if not lifeline or holder not in ("", str(os.getpid())):
         return
+    # Still ours after a worker renews itself with exec, but not that of what we start.
+    os.environ[LIFELINE_VARIABLE] = f"{lifeline}:{os.getpid()}"
 
     def watch() -> None:
         os.read(int(lifeline), 1)

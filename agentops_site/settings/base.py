@@ -193,6 +193,8 @@ SPECTACULAR_SETTINGS: dict[str, Any] = {
 REST_FRAMEWORK: dict[str, Any] = {
     "DEFAULT_AUTHENTICATION_CLASSES": ["agentops_site.access.authentication.BearerAuthentication"],
     "DEFAULT_THROTTLE_CLASSES": ["agentops_site.access.throttling.TokenRateThrottle"],
+    "DEFAULT_PARSER_CLASSES": ["jobs.api.parsers.BoundedJSONParser"],
+    "EXCEPTION_HANDLER": "jobs.api.errors.handle_exception",
     "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
     "DEFAULT_PERMISSION_CLASSES": ["rest_framework.permissions.IsAuthenticated"],
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],

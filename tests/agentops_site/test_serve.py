@@ -5,6 +5,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 from contextlib import suppress
 
 import httpx
@@ -13,7 +14,7 @@ import pytest
 
 from agentops_site.embedded import EmbeddedServers
 from tests.support.environment import clean_environment
-from tests.support.stack import MANAGE, Process
+from tests.support.stack import MANAGE, ROOT, Process
 from tests.support.waiting import wait_until
 
 
@@ -71,7 +72,8 @@ def test_first_start_shows_credentials_once_and_data_survives_kill_9(serve, serv
         csrf = browser.get("/admin/login/").cookies["csrftoken"]
         form = {"username": "admin", "password": password, "csrfmiddlewaretoken": csrf}
         assert browser.post("/admin/login/", data=form).headers["Location"] == "/admin/"
-    children = [wait_until(lambda n=name: child(first, n)) for name in ("worker", "scheduler")]
+    first.wait_for_output("Worker started")
+    children = [child(first, "worker"), child(first, "scheduler")]
 
     first.kill()
 
@@ -84,12 +86,13 @@ def test_first_start_shows_credentials_once_and_data_survives_kill_9(serve, serv
 
 def test_serve_restarts_what_dies_and_ctrl_c_stops_all_of_it(serve, servers):
     process = serve("--slots", "2")
-    worker = wait_until(lambda: child(process, "worker"))
+    process.wait_for_output("Worker started, with 2 slots")
+    worker = child(process, "worker")
 
     worker.kill()
     servers.valkey.stop(kill=True)
 
-    wait_until(lambda: child(process, "worker") not in (None, worker))
+    process.wait_for_output("(?s)Worker started.+Worker started")
     process.wait_for_output("valkey had stopped")
     everything = process.descendants()
     process.send_signal(signal.SIGINT)
@@ -130,3 +133,27 @@ def test_commands_that_start_together_on_a_new_folder_all_work_and_leave_nothing
     assert all(re.fullmatch(r"aops_\w{64}\n", output) for output in outputs), outputs
     assert not servers.postgres.is_running()
     assert not servers.valkey.is_running()
+
+
+def test_child_that_renews_itself_still_ends_with_its_parent(tmp_path):
+    adopt = "from agentops_site.serving.children import end_with_parent; end_with_parent()"
+    renewed = f"{adopt}; print('renewed'); import time; time.sleep(600)"
+    renew = f"{adopt}; import os, sys; os.execv(sys.executable, [sys.executable, *sys.argv])"
+    process = Process(
+        [sys.executable, "-c", renew, renewed], env={}, log=tmp_path / "log", cwd=ROOT
+    )
+    process.wait_for_output("renewed")
+
+    process.lifeline.close()
+
+    assert process.wait(30) == -signal.SIGTERM
+
+
+def test_broken_graph_is_reported_and_the_api_still_serves(stack, tmp_path):
+    (tmp_path / "langgraph.json").write_text('{"graphs": {"faulty": "./faulty.py:graph"}}')
+    (tmp_path / "faulty.py").write_text("import no_such_library")
+
+    process = stack.serve("--no-worker", env={"AGENTOPS_GRAPHS": tmp_path / "langgraph.json"})
+
+    assert re.search("faulty.+no_such_library", process.output)
+    assert stack.api.get("/jobs").status_code == 200

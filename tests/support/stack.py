@@ -52,7 +52,8 @@ class Process(subprocess.Popen):
             **{name: str(value) for name, value in env.items()},
         }
         # The same pipe that ties a worker to `serve`: if the test run is killed, this one ends.
-        lifeline, self._held_end = os.pipe()
+        lifeline, held_end = os.pipe()
+        self.lifeline = os.fdopen(held_end, "wb")
         with log.open("w") as output:
             super().__init__(
                 [str(word) for word in command],
@@ -94,7 +95,7 @@ class Process(subprocess.Popen):
                 with suppress(psutil.NoSuchProcess):
                     process.send_signal(signal.SIGKILL)
             self.wait()
-        os.close(self._held_end)
+        self.lifeline.close()
 
 
 class Stack:

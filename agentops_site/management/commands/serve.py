@@ -18,6 +18,7 @@ from agentops_site.management.arguments import whole_number
 from agentops_site.serving.children import Child
 from agentops_site.serving.first_start import Credentials, create_first_admin
 from agentops_site.serving.server import Server
+from jobs.signals import process_started
 
 logger = logging.getLogger(__name__)
 
@@ -45,11 +46,13 @@ class Command(BaseCommand):
                 migrate()
                 credentials = create_first_admin()
             self._welcome(url, credentials)
+            self._report_broken_graphs()
 
             children = [Child("scheduler")]
             if not options["no_worker"]:
                 children.append(Child("worker", *(["--slots", str(slots)] if slots else [])))
             server = Server(children=children, on_ready=lambda: self._ready(options["examples"]))
+            process_started.send(sender="api")
             connections.close_all()
             gc.freeze()  # What is loaded by now stays, so no collection need walk it again.
             server.serve_until_stopped(listener)
@@ -78,7 +81,7 @@ class Command(BaseCommand):
         from jobs.runtime.registry import load_failures  # LangGraph takes a while to import.
 
         for name, cause in load_failures().items():
-            self.stderr.write(f"The graph {name!r} cannot be loaded: {cause}")
+            self.stderr.write(f"The graph {name!r} failed to import: {cause}")
 
     def _ready(self, examples: bool) -> None:
         self.stdout.write("AgentOps is running. Ctrl-C stops it.")

@@ -1,11 +1,15 @@
 """Decode the files that users bring, however their editor or shell saved them."""
 
 import codecs
+import logging
+import re
 from pathlib import Path
 
 import charset_normalizer
 
 from jobs.errors import InvalidInput
+
+logger = logging.getLogger(__name__)
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -14,16 +18,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMMON_CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "euc_jp", "koi8_r"]
+_COMMON_CODE_PAGES += ["cp1250", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"]
 _SAMPLE_BYTES = 8192
+_BINARY = re.compile(r"[\x01-\x06\x0e-\x19]")
 _DOS_END_OF_FILE = "\x1a"
 
 
 def decode_text(data: bytes) -> str | None:
     """Return the text, with `\\n` line ends and no byte-order mark; None for binary data."""
     text = data.decode(_encoding_of(data), errors="replace")
-    if "\x00" in text:
+    # A pasted log may hold a stray NUL. Binary data has many, or other control bytes too.
+    if "\x00" in text and (text.count("\x00") > 1 + len(text) / 200 or _BINARY.search(text)):
         return None
-    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
+    text = text.replace("\x00", "").lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -36,6 +44,10 @@ def read_text(path: Path | str) -> str:
     text = decode_text(data)
     if text is None:
         raise InvalidInput(f"{path} is not a text file.")
+    if not (encoding := _encoding_of(data)).startswith("utf"):
+        logger.warning(
+            "%s was read as %s, a guess. If that is wrong, save it as UTF-8.", path, encoding
+        )
     return text
 
 
@@ -43,8 +55,10 @@ def _encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\x00" in data:
-        return _unmarked_utf16(data[:_SAMPLE_BYTES]) or "latin-1"
+    if b"\x00" in data and (utf16 := _unmarked_utf16(data[:_SAMPLE_BYTES])):
+        return utf16
+    if data.count(0) > 1 + len(data) / 200:
+        return "latin-1"  # binary, and not worth a guess
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
@@ -71,7 +85,7 @@ def _legacy_encoding(data: bytes) -> str:
     in_runs = sum(all(high[at : at + 3]) for at in range(len(high) - 2))
     if in_runs <= sum(high) / 10:
         return _western_encoding(data)
-    guess = charset_normalizer.from_bytes(data).best()
+    guess = charset_normalizer.from_bytes(data, cp_isolation=_COMMON_CODE_PAGES).best()
     return guess.encoding if guess else "cp1252"
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jobs.errors import InvalidInput
+from jobs.triage.evidence import as_typed
 
 _LONGEST_TITLE = 256
 _FRONT_MATTER = re.compile(r"---[ \t]*\n(.*?)\n---[ \t]*(?:\n|\Z)", re.DOTALL)
@@ -21,7 +22,7 @@ class IssueText:
 
 
 def parse_issue(text: str, *, name: str) -> IssueText:
-    text = text.strip()
+    text = as_typed(text).strip()
     if not text:
         raise InvalidInput(f"{name} is empty.")
     # A title may well start with a bracket, as in "[Bug] ...".
@@ -46,7 +47,7 @@ def _from_json(issue: Any, name: str) -> IssueText:
     body = issue.get("body") or ""
     if not isinstance(body, str):
         raise InvalidInput(f'The "body" in {name} is not text.')
-    return IssueText(title.strip(), body.replace("\r\n", "\n").strip())
+    return IssueText(" ".join(as_typed(title).split()), body.replace("\r\n", "\n").strip())
 
 
 def _from_prose(text: str, name: str) -> IssueText:

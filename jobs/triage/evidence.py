@@ -66,7 +66,7 @@ class Evidence:
 
 
 def read_evidence(title: str, body: str, *, keep_template: bool = False) -> Evidence:
-    title, body = title[:_LONGEST_LINE], shorten(body, _MOST_CHARACTERS)
+    title, body = as_typed(title[:_LONGEST_LINE]), as_typed(shorten(body, _MOST_CHARACTERS))
     lines = [line[:_LONGEST_LINE] for line in body.splitlines()]
     whole = "\n".join([title, *lines])
     if not keep_template:
@@ -91,6 +91,11 @@ def read_evidence(title: str, body: str, *, keep_template: bool = False) -> Evid
         code_names=[name for name in _code_like_names(text) if name not in prose_names],
         messages=_distinct(_messages(text))[:12],
     )
+
+
+def as_typed(text: str) -> str:
+    """Undo what pasting from a terminal or a web page adds: colour codes and odd spaces."""
+    return re.sub(r"\x1b\[[\d;]*[A-Za-z]|\u200b", "", text).replace("\xa0", " ")
 
 
 def paths_in(text: str) -> list[Frame]:

@@ -44,3 +44,13 @@ def test_missing_and_binary_files_are_refused_by_name(tmp_path):
         read_text(tmp_path / "logo.png")
     with pytest.raises(InvalidInput, match=r"gone\.md: No such file"):
         read_text(tmp_path / "gone.md")
+
+
+def test_a_stray_nul_is_dropped():
+    assert decode_text(f"\x00{WESTERN}".encode()) == WESTERN
+
+
+def test_a_guessed_code_page_is_named_in_a_warning(tmp_path, caplog):
+    (tmp_path / "old.txt").write_text(WESTERN, encoding="cp1252")
+    assert read_text(tmp_path / "old.txt") == WESTERN
+    assert "read as cp1252" in caplog.text

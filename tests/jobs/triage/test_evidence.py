@@ -60,3 +60,8 @@ def test_severity_rests_on_words_that_the_report_shows(body, severity, quoted):
     found, reason = classify_severity(read_evidence("Saving", body), "bug")
     assert found == severity
     assert quoted in reason
+
+
+def test_a_trace_pasted_with_colours_and_hard_spaces_is_read():
+    evidence = read_evidence("Crash", 'File \x1b[35m"cart.py"\x1b[0m,\xa0line 9, in total')
+    assert evidence.frames == [Frame("cart.py", 9, "total")]

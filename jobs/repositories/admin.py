@@ -1,0 +1,65 @@
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest
+
+from jobs.errors import InvalidInput
+from jobs.repositories.models import Repository
+from jobs.repositories.services import remove_repository
+from jobs.repositories.sources import clean_source
+from jobs.repositories.tasks import request_indexing
+
+_INDEX_FIELDS = ("status", "error", "commit", "file_count", "indexed_at")
+
+
+class RepositoryForm(forms.ModelForm[Repository]):
+    def clean_source(self) -> str:
+        try:
+            return clean_source(self.cleaned_data["source"])
+        except InvalidInput as error:
+            raise forms.ValidationError(error.message) from None
+
+
+@admin.register(Repository)
+class RepositoryAdmin(admin.ModelAdmin[Repository]):
+    form = RepositoryForm
+    list_display = ("name", "location", "status", "file_count", "indexed_at")
+    list_filter = ("status",)
+    search_fields = ("name",)
+    actions = ("refresh",)
+
+    def get_fields(self, request: HttpRequest, obj: Repository | None = None) -> list[Any]:
+        if obj is None:
+            return ["name", "source"]
+        # The URL may hold a token, which is only for those who may change it.
+        source = "source" if self.has_change_permission(request, obj) else "location"
+        return ["name", source, *_INDEX_FIELDS]
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Repository | None = None) -> list[str]:
+        # Jobs and their replays refer to a repository by name.
+        return ["name", "location", *_INDEX_FIELDS] if obj else []
+
+    @admin.display(description="source", ordering="source")
+    def location(self, repository: Repository) -> str:
+        return repository.public_source
+
+    def save_model(self, request: HttpRequest, obj: Repository, form: Any, change: bool) -> None:
+        # A worker may have published a new index since this row was read.
+        obj.save(update_fields=form.changed_data if change else None)
+        request_indexing(repository=obj)
+        self.message_user(request, f"A worker will index {obj.name}. Reload to see its status.")
+
+    def delete_model(self, request: HttpRequest, obj: Repository) -> None:
+        remove_repository(repository=obj)
+
+    def delete_queryset(self, request: HttpRequest, queryset: QuerySet[Repository]) -> None:
+        for repository in queryset:
+            remove_repository(repository=repository)
+
+    @admin.action(description="Refresh the index", permissions=["change"])
+    def refresh(self, request: HttpRequest, queryset: QuerySet[Repository]) -> None:
+        for repository in queryset:
+            request_indexing(repository=repository)
+        self.message_user(request, "A worker will refresh them. Reload to see their status.")

@@ -1,0 +1,105 @@
+import io
+import json
+import re
+import select
+import sys
+from decimal import Decimal
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+from rest_framework.utils.encoders import JSONEncoder
+from rich.console import Console
+
+from jobs.api.serializers import JobSerializer
+from jobs.errors import DomainError
+from jobs.models import Job
+from jobs.repositories.issue_files import parse_issue
+from jobs.repositories.services import find_or_add_repository
+from jobs.repositories.terminal import indexing_bar, plain, print_report
+from jobs.runtime.inline import run_here
+from jobs.services import answer_question, submit_job
+from jobs.states import JobStatus
+from jobs.textfiles import read_text
+from jobs.triage.nodes.human_input import NO_ANSWER
+
+# A script may leave standard input open and never write to it.
+_PIPE_WAIT_SECONDS = 2
+
+
+class Command(BaseCommand):
+    help = "Triage one issue, and print the report with each agent's time and cost."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument(
+            "issue_file", metavar="ISSUE_FILE", help="Markdown, plain text or GitHub's JSON"
+        )
+        parser.add_argument(
+            "--repo",
+            required=True,
+            metavar="PATH_OR_NAME",
+            help="a registered name, or a folder or git URL to index first",
+        )
+        parser.add_argument("--json", action="store_true", help="print the job as JSON")
+        parser.add_argument("--max-cost-usd", type=dollars, help="the job's budget")
+
+    def handle(self, *, issue_file: str, repo: str, **options: Any) -> None:
+        aside = Console(stderr=True)
+        try:
+            issue = parse_issue(read_text(issue_file), name=str(issue_file))
+            with indexing_bar(aside) as progress:
+                repository = find_or_add_repository(name_or_source=repo, progress=progress)
+            job = submit_job(
+                owner=None,
+                graph="triage",
+                input={"repository": repository.name, "title": issue.title, "body": issue.body},
+                max_cost_usd=options["max_cost_usd"],
+                deliver=False,
+            )
+            job = _run_to_the_end(job, aside)
+        except DomainError as error:
+            raise CommandError(error.message) from None
+
+        if options["json"]:
+            self.stdout.write(json.dumps(JobSerializer(job).data, cls=JSONEncoder, indent=2))
+        elif job.status == JobStatus.COMPLETED:
+            stream = options.get("stdout") or sys.stdout
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="replace")  # the terminal may know only ASCII
+            print_report(Console(file=stream), job)
+        if job.status != JobStatus.COMPLETED:
+            raise CommandError(f"Job {job.pk} is {job.status}. {job.error_message}".strip())
+
+
+def dollars(text: str) -> Decimal:
+    if not re.fullmatch(r"\d*\.?\d+", text):
+        raise ValueError(text)
+    return Decimal(text)
+
+
+def _run_to_the_end(job: Job, aside: Console) -> Job:
+    while (job := run_here(job.pk)).status == JobStatus.WAITING:
+        aside.print(plain(job.open_questions[0].value, "bold yellow"))
+        answer = _read_answer(aside) or NO_ANSWER
+        answer_question(job_id=job.pk, answer=answer, user=None, deliver=False)
+    return job
+
+
+def _read_answer(aside: Console) -> str:
+    """Read up to an empty line, so that a pasted stack trace arrives whole."""
+    if sys.stdin is None:
+        return ""
+    if sys.stdin.isatty():
+        aside.print("End with an empty line. Give none to go on without an answer.", style="dim")
+    elif not _has_input():
+        return ""
+    lines = []
+    while line := sys.stdin.readline().rstrip():
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def _has_input() -> bool:
+    try:
+        return bool(select.select([sys.stdin], [], [], _PIPE_WAIT_SECONDS)[0])
+    except (OSError, ValueError):  # not a real file
+        return sys.stdin.readable()

@@ -1,0 +1,52 @@
+"""Index in the background. The row says what is owed, so a lost queue entry is sent again."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+from django.db.models import F
+from django.utils import timezone
+
+from jobs.errors import DomainError
+from jobs.repositories.models import IndexStatus, Repository
+from jobs.repositories.services import index_repository
+from jobs.repositories.sources import GIT_TIMEOUT_SECONDS
+from jobs.runtime.queue import enqueue_task
+
+MOST_ATTEMPTS = 3
+_UNDELIVERED_AFTER = timedelta(minutes=1)
+# A clone reports no progress, so silence counts only once it would have timed out.
+_ABANDONED_AFTER = timedelta(seconds=GIT_TIMEOUT_SECONDS + 60)
+
+
+def request_indexing(*, repository: Repository) -> None:
+    Repository.objects.filter(pk=repository.pk).update(
+        status=IndexStatus.PENDING, error="", attempts=0, progressed_at=timezone.now()
+    )
+    enqueue_task(index_pending, repository.pk)
+
+
+def index_pending(repository_id: int) -> None:
+    claimed = Repository.objects.filter(pk=repository_id, status=IndexStatus.PENDING).update(
+        status=IndexStatus.INDEXING, attempts=F("attempts") + 1, progressed_at=timezone.now()
+    )
+    if claimed:
+        with suppress(DomainError):  # it is on the row, for the admin to read
+            index_repository(repository=Repository.objects.get(pk=repository_id))
+
+
+def resume_stuck_indexing() -> None:
+    now = timezone.now()
+    abandoned = Repository.objects.filter(
+        status=IndexStatus.INDEXING, progressed_at__lt=now - _ABANDONED_AFTER
+    )
+    abandoned.filter(attempts__gte=MOST_ATTEMPTS).update(
+        status=IndexStatus.FAILED,
+        error=f"The worker stopped during each of {MOST_ATTEMPTS} attempts to index it.",
+    )
+    abandoned.update(status=IndexStatus.PENDING)
+    waiting = Repository.objects.filter(
+        status=IndexStatus.PENDING, progressed_at__lt=now - _UNDELIVERED_AFTER
+    )
+    for repository_id in waiting.values_list("pk", flat=True):
+        enqueue_task(index_pending, repository_id)
+        waiting.filter(pk=repository_id).update(progressed_at=now)

@@ -1,0 +1,63 @@
+import io
+import json
+
+import pytest
+from django.core.management import CommandError, call_command
+from jobs.models import Job, Purpose
+from rich.console import Console
+
+from jobs.repositories.examples import EXAMPLES, run_examples
+from jobs.triage.nodes.writer import UNANSWERED
+from tests.support.fixtures_code import CRASH
+
+pytestmark = pytest.mark.django_db(transaction=True)
+
+
+@pytest.fixture
+def triage(shop_folder, tmp_path, monkeypatch):
+    def run(text, *flags, typed="", encoding="utf-8"):
+        (issue := tmp_path / "issue.md").write_text(text, encoding=encoding)
+        monkeypatch.setattr("sys.stdin", io.StringIO(typed))
+        call_command("triage", "--repo", shop_folder, issue, *flags, stdout=(out := io.StringIO()))
+        return out.getvalue()
+
+    return run
+
+
+def test_add_repository_says_what_it_indexed_and_how_to_replace_it(shop_folder):
+    call_command("add_repository", "shop", shop_folder, stdout=(out := io.StringIO()))
+    assert out.getvalue() == "Indexed shop: 6 files.\n"
+    with pytest.raises(CommandError, match="--replace"):
+        call_command("add_repository", "shop", shop_folder / "web")
+
+
+def test_triage_prints_the_report_with_each_agents_cost(triage):
+    printed = triage(f"# Café [bold]crash\x1b[2J\n{CRASH['body']}", encoding="utf-16")
+    assert "Café [bold]crash\n" in printed
+    assert "shop/cart.py:11" in printed
+    assert ["0", "$0.000000"] in [
+        line.split()[2:] for line in printed.splitlines() if line.startswith("codebase_search")
+    ]
+
+
+def test_triage_uses_an_answer_from_the_terminal(triage):
+    job = json.loads(triage("The cart is broken", "--json", typed=CRASH["body"]))
+    assert job["status"] == "completed"
+    assert job["output"]["relevant_files"][0]["line"] == 11
+    assert job["confidence"] == job["output"]["confidence"] >= 0.5
+
+
+def test_triage_goes_on_when_there_is_no_answer(triage):
+    job = json.loads(triage("The cart is broken", "--json"))
+    assert UNANSWERED in job["output"]["root_cause"]
+
+
+def test_examples_run_once_and_only_the_vague_one_is_doubtful():
+    console = Console(file=io.StringIO(), width=200)
+    run_examples(owner=None, console=console)
+    run_examples(owner=None, console=console)
+
+    jobs = Job.objects.filter(purpose=Purpose.EXAMPLE, tags=["example"]).order_by("created_at")
+    assert [job.confidence >= 0.5 for job in jobs] == [True] * (len(EXAMPLES) - 1) + [False]
+    assert [job.output["kind"] for job in jobs] == ["bug", "feature", "question", "bug"]
+    assert console.file.getvalue().count("1. utils/dateparse.py") == 1

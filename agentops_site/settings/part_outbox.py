@@ -1,5 +1,6 @@
 from .base import AGENTOPS_SCHEDULE, INSTALLED_APPS, env
 
+# After the apps whose receivers change a finishing job, so that webhooks carry those changes.
 INSTALLED_APPS += ["jobs.outbox", "agentops_site.scheduler"]
 
 # One RE2 pattern a line: a comma, the usual separator, is common inside patterns.

@@ -7,7 +7,7 @@ class OutboxConfig(AppConfig):
     verbose_name = "Outbox"
 
     def ready(self) -> None:
-        from jobs.outbox import redaction, webhooks  # noqa: F401
+        from jobs.outbox import receivers, redaction  # noqa: F401
 
         # A bad pattern stops the start, and not the first job that has something to send.
         redaction.custom_patterns(tuple(settings.AGENTOPS_REDACT_PATTERNS))

@@ -12,11 +12,11 @@ from django.db import connection, transaction
 from django.db.models import Exists, Expression, F, OuterRef
 from django.db.models.functions import Now
 
+from jobs.jsonable import clip_text, describe_error
 from jobs.outbox.channels import Channel, DeliveryError, registry
 from jobs.outbox.http import release_connection
 from jobs.outbox.models import PENDING, Lane, Message, MessageStatus
 from jobs.outbox.redaction import redact_text
-from jobs.outbox.services import storable
 
 logger = logging.getLogger(__name__)
 
@@ -141,7 +141,7 @@ def _send(channel: type[Channel], messages: list[Message]) -> DeliveryError | No
         # Not logger.exception: the exception's text may quote a secret.
         trace = redact_text(traceback.format_exc())
         logger.error("The %s channel crashed.\n%s", messages[0].channel, trace)
-        return DeliveryError(f"{type(error).__name__}: {error}", pause_channel=False)
+        return DeliveryError(describe_error(error), pause_channel=False)
     return None
 
 
@@ -165,7 +165,7 @@ def _record(
             status=MessageStatus.DELIVERED, finished_at=Now(), last_error=""
         )
     else:
-        held.last_error = storable(redact_text(str(error))[:MAX_ERROR_LENGTH]) or "Failed."
+        held.last_error = clip_text(redact_text(str(error)), MAX_ERROR_LENGTH) or "Failed."
         logger.warning("Could not deliver %s: %s", messages[0], held.last_error)
         _record_failure(held, messages, error)
         if error.pause_channel:

@@ -34,9 +34,8 @@ _WEBHOOK_PATH = r"""
 _KNOWN_TOKEN = rf"""(?a)
     (?=[a-zAS]) (?:(?<![A-Za-z0-9])|{_ESCAPE}) (?:
         (?:sk|xai|tvly|glpat|pypi|xapp|xox[a-z])-(?=[\w-]{{0,40}}[0-9A-Z])[\w-]{{16,}}
-        | (?:gh[pousr]|hf|npm|gsk|ls_|[sr]k_(?:live|test))_[A-Za-z0-9]{{20,}}
+        | (?:aops|gh[pousr]|hf|npm|gsk|ls_|[sr]k_(?:live|test))_[A-Za-z0-9]{{20,}}
         | (?:github_pat|lsv2_[a-z]{{2}})_\w{{16,}}
-        | agentops_(?=[\w-]{{0,40}}[0-9A-Z])[\w-]{{32,}}
         | whsec_[\w+/=]{{16,}}
         | (?:AKIA|ASIA)[A-Z0-9]{{16}}\b
         | (?:AIza|ya29\.)[\w-]{{30,}}

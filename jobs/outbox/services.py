@@ -1,11 +1,8 @@
 """Writing, resending and removing messages."""
 
-import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
-from decimal import Decimal
+from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -15,12 +12,12 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.db.models.functions import Now
 from django.utils import timezone
 
+from jobs.jsonable import clean_text, to_jsonable
 from jobs.outbox.models import PENDING, Lane, Message, MessageStatus
 from jobs.outbox.redaction import redact
 
 BACKLOG_COUNT_LIMIT = 100_000
 PRUNE_BATCH_SIZE = 5_000
-_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
 def enqueue(
@@ -41,28 +38,12 @@ def enqueue(
     message = Message(
         channel=channel,
         destination=destination,
-        key=storable(key),
-        thread=storable(thread),
-        payload=storable({**redact(payload), **(verbatim or {})}),
+        key=clean_text(key),
+        thread=clean_text(thread),
+        payload=to_jsonable({**redact(payload), **(verbatim or {})}),
         job_id=job_id,
     )
     Message.objects.bulk_create([message], ignore_conflicts=True)
-
-
-def storable(value: Any) -> Any:
-    """`value` as JSON that PostgreSQL accepts, so that no message fails its caller's commit."""
-    match value:
-        case None | bool() | int():
-            return value
-        case float() | Decimal():
-            return float(value) if math.isfinite(value) else None
-        case Mapping():
-            return {storable(str(key)): storable(item) for key, item in value.items()}
-        case list() | tuple():
-            return [storable(item) for item in value]
-        case date() | time():
-            return value.isoformat()
-    return _UNSTORABLE.sub("\ufffd", str(value))
 
 
 @transaction.atomic

@@ -1,3 +1,4 @@
+import signal
 import threading
 
 import pytest
@@ -6,6 +7,7 @@ from django.db import connections
 
 from agentops_site.schedule import Task, load_schedule
 from agentops_site.scheduler.runner import Scheduler
+from jobs.signals import process_started
 from tests.support.waiting import wait_until
 
 
@@ -45,6 +47,21 @@ def test_an_idle_task_holds_no_connection():
         wait_until(lambda: used and used[0].connection is None)
     finally:
         scheduler.stop()
+
+
+def test_the_command_announces_its_start_and_ends_on_sigterm(settings, monkeypatch):
+    settings.AGENTOPS_SCHEDULE = []
+    handlers, senders = {}, []
+    monkeypatch.setattr(signal, "signal", handlers.__setitem__)
+
+    def started(sender):
+        senders.append(sender)
+        handlers[signal.SIGTERM](signal.SIGTERM, None)
+
+    monkeypatch.setattr(process_started, "send", started)
+    call_command("scheduler")
+
+    assert senders == ["scheduler"]
 
 
 def test_every_task_of_the_shipped_schedule_can_be_loaded():

@@ -79,7 +79,7 @@ def test_payload_is_redacted_and_made_storable():
         "by": "[email]",
         "n\ufffd": "\ufffd",
         "nan": None,
-        "usd": 0.25,
+        "usd": "0.25",
         "to": "ops@x.example",
     }
 

@@ -13,6 +13,7 @@ RANDOM = "a1B2c3D4e5" * 4
 TOKENS = [
     *(prefix + RANDOM for prefix in ["sk-", "sk-proj-", "sk-ant-api03-", "ghp_", "github_pat_"]),
     *(prefix + RANDOM for prefix in ["lsv2_pt_", "xoxb-", "hf_", "tvly-", "whsec_", "AIza"]),
+    "aops_" + "0f" * 32,
     "AKIA" + "A1B2" * 4,
     f"eyJ{RANDOM}.{RANDOM}.{RANDOM}",
 ]

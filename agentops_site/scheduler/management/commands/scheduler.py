@@ -8,6 +8,7 @@ from django.db import connections
 
 from agentops_site.schedule import load_schedule
 from agentops_site.scheduler.runner import Scheduler
+from jobs.signals import process_started
 
 
 class Command(BaseCommand):
@@ -23,6 +24,7 @@ class Command(BaseCommand):
         received: list[int] = []
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda number, _: received.append(number))
+        process_started.send(sender="scheduler")
         connections.close_all()
 
         scheduler = Scheduler(tasks)

@@ -1,0 +1,36 @@
+"""Tells the registered webhooks about jobs, in the transaction that changes the job."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from django.dispatch import receiver
+from rest_framework.renderers import JSONRenderer
+
+from jobs import signals
+from jobs.api.serializers import JobSerializer
+from jobs.models import Job, Purpose, Question
+from jobs.outbox.models import WebhookEvent
+from jobs.outbox.webhooks import enqueue_webhook, subscribers
+
+
+@receiver(signals.job_finished)
+def job_finished(job: Job, **kwargs: Any) -> None:
+    _notify(job, WebhookEvent.JOB_FINISHED, key=f"job:{job.pk}:finished")
+
+
+@receiver(signals.job_waiting)
+def job_waiting(job: Job, questions: Sequence[Question], **kwargs: Any) -> None:
+    # A job can wait many times, and each wait sets a new deadline.
+    key = f"job:{job.pk}:waiting:{questions[0].deadline.isoformat()}"
+    _notify(job, WebhookEvent.JOB_WAITING, key=key)
+
+
+def _notify(job: Job, event: str, *, key: str) -> None:
+    if job.purpose != Purpose.PRODUCTION or not (webhooks := subscribers(event)):
+        return
+    data = json.loads(JSONRenderer().render(JobSerializer(job).data))  # Money as numbers.
+    for webhook in webhooks:
+        enqueue_webhook(
+            webhook=webhook, event=event, key=key, data=data, thread=str(job.pk), job_id=job.pk
+        )

@@ -1,0 +1,75 @@
+import json
+import re
+
+import pytest
+
+from jobs.models import Purpose, Question
+from jobs.outbox import receivers
+from jobs.outbox.models import Message, Webhook
+from jobs.runtime.inline import run_here
+from jobs.services.lifecycle import finish
+from jobs.services.questions import answer_question
+from jobs.states import JobStatus
+from tests.support.factories import JobFactory
+
+
+@pytest.fixture
+def webhook(db, loopback):
+    events = ["job.finished", "job.waiting"]
+    return Webhook.objects.create(name="CI", url=loopback.url, events=events)
+
+
+def test_a_finished_job_arrives_as_the_api_gives_it_but_redacted(
+    run, api, webhook, loopback, deliver
+):
+    job = run("echo", {"text": "from ann@x.example"})
+    deliver()
+
+    (request,) = loopback.requests
+    served = api.get(f"/jobs/{job.pk}").content.decode()
+    assert "ann@x.example" in served
+    assert request.json["type"] == "job.finished"
+    assert request.json["data"] == json.loads(re.sub("(?i)ann@x.example", "[email]", served))
+    assert Message.objects.get().job_id == job.pk
+
+
+def test_waiting_arrives_before_finished_through_an_outage(run, api, webhook, loopback, deliver):
+    loopback.down()
+    job = run("asks")
+    deliver()
+    api.post(f"/jobs/{job.pk}/cancel")
+    loopback.up()
+    deliver()
+
+    waiting, finished = (request.json for request in loopback.accepted)
+    assert (waiting["type"], finished["data"]["status"]) == ("job.waiting", "cancelled")
+    assert waiting["data"]["question"]["id"] == str(Question.objects.get().pk)
+
+
+def test_each_wait_of_a_job_is_announced(run, member, webhook):
+    job = run("asks", {"questions": ["First?", "Second?"]})
+    answer_question(job_id=job.pk, answer="Yes", user=member, deliver=False)
+    run_here(job.pk)
+
+    asked = Message.objects.order_by("pk").values_list("payload__data__question__value", flat=True)
+    assert list(asked) == ["First?", "Second?"]
+
+
+def test_only_active_subscribers_hear_and_only_of_production_jobs(webhook, loopback):
+    Webhook.objects.create(name="off", url=loopback.url, events=webhook.events, is_active=False)
+    Webhook.objects.create(name="other", url=loopback.url, events=["job.waiting"])
+    jobs = {purpose: JobFactory(purpose=purpose) for purpose in Purpose}
+
+    for job in jobs.values():
+        finish(job, JobStatus.CANCELLED)
+
+    assert list(Message.objects.values_list("job_id", "destination")) == [
+        (jobs[Purpose.PRODUCTION].pk, str(webhook.pk))
+    ]
+
+
+def test_without_a_webhook_a_job_costs_one_query(db, django_assert_num_queries):
+    job = JobFactory(completed=True)
+
+    with django_assert_num_queries(1):
+        receivers.job_finished(job=job, state={})

@@ -1,0 +1,116 @@
+"""Opening and closing alerts."""
+
+import hashlib
+from collections.abc import Sequence
+from uuid import UUID
+
+from django.db import transaction
+from django.utils import timezone
+
+from jobs.errors import InvalidInput
+from jobs.jsonable import clip_text
+from observability.alerts.models import Alert, ChannelName, Rule, Severity
+from observability.alerts.notices import (
+    Event,
+    Notice,
+    email_recipients,
+    missing_setting,
+    page_link,
+    send_notice,
+)
+
+MOST_DETAILS = 20
+MOST_JOBS = 50
+LONGEST_LINE = 1000
+TEST_SOURCE = "test"
+
+
+def open_alert(*, rule: Rule, notice: Notice) -> Alert:
+    """Record that the rule fires. The caller holds its row, and sends the notice."""
+    return _create(rule, notice, rule=rule, name=rule.name, severity=rule.severity)
+
+
+def resolve_alert(*, alert: Alert, resolution: str) -> None:
+    alert.resolved_at, alert.resolution = timezone.now(), resolution
+    send_notice(alert, Event.RESOLVED, Notice(resolution, _own_page(alert)))
+
+
+@transaction.atomic
+def send_test_message(*, rule: Rule) -> Alert:
+    """Fire and resolve at once, so that no incident is left open at PagerDuty."""
+    notice = Notice(
+        f"This is a test of the rule “{rule.name}”. Nothing is wrong.",
+        page_link("alerts_rule_change", rule.pk),
+    )
+    name = f"Test of {rule.name}"
+    alert = _create(rule, notice, source=TEST_SOURCE, name=name, severity=Severity.INFO)
+    if not alert.channels and not alert.webhooks.exists():
+        raise InvalidInput(f"The rule “{rule.name}” has no channel that is set up.")
+    send_notice(alert, Event.FIRED, notice)
+    resolve_alert(alert=alert, resolution="The test is over.")
+    return alert
+
+
+@transaction.atomic
+def record_outside_alert(
+    *,
+    source: str,
+    key: str,
+    name: str,
+    summary: str,
+    details: Sequence[str] = (),
+    link: str = "",
+    job_ids: Sequence[UUID] = (),
+    channels: Sequence[str] = (),
+    severity: str = Severity.WARNING,
+) -> Alert:
+    """Put another service's alert in the history and send it on, once for each `key`."""
+    if unknown := set(channels) - set(ChannelName.values):
+        raise InvalidInput(f"No channel is named {min(unknown)!r}.", field="channels")
+    notice = Notice(
+        clip_text(summary, LONGEST_LINE),
+        clip_text(link, LONGEST_LINE) if link.startswith(("http://", "https://")) else "",
+        [clip_text(line, LONGEST_LINE) for line in details[:MOST_DETAILS]],
+    )
+    now = timezone.now()
+    alert, is_new = Alert.objects.get_or_create(
+        key=hashlib.sha256(f"{source}:{key}".encode(errors="replace")).hexdigest(),
+        defaults={
+            "source": source,
+            "name": clip_text(name, 150),
+            "severity": severity,
+            "summary": notice.summary,
+            "details": [*notice.details, *(f"Job {pk}" for pk in job_ids[:MOST_JOBS])],
+            "link": notice.link,
+            "fired_at": now,
+            "resolved_at": now,
+            **_routes(channels, ()),
+        },
+    )
+    if is_new:
+        jobs = [(pk, "") for pk in job_ids[:MOST_JOBS]]
+        link = notice.link or _own_page(alert)
+        send_notice(alert, Event.FIRED, Notice(notice.summary, link, notice.details, jobs))
+    return alert
+
+
+def _create(routed_by: Rule, notice: Notice, **fields: object) -> Alert:
+    alert = Alert.objects.create(
+        summary=notice.summary,
+        details=list(notice.details),
+        link=notice.link,
+        **_routes(routed_by.channels, routed_by.recipients),
+        **fields,
+    )
+    alert.webhooks.set(routed_by.webhooks.filter(is_active=True))
+    return alert
+
+
+def _routes(channels: Sequence[str], recipients: Sequence[str]) -> dict[str, list[str]]:
+    usable = [name for name in dict.fromkeys(channels) if not missing_setting(name, recipients)]
+    addresses = email_recipients(recipients) if ChannelName.EMAIL in usable else []
+    return {"channels": usable, "recipients": addresses}
+
+
+def _own_page(alert: Alert) -> str:
+    return page_link("alerts_alert_change", alert.pk)

@@ -1,13 +1,13 @@
 """Show indexing and triage reports at a terminal."""
 
 import re
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 
 from rich import progress as bars
 from rich.console import Console
-from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
@@ -56,7 +56,7 @@ def print_report(console: Console, job: Job) -> None:
     for heading, text in sections.items():
         if text:
             console.print(f"\n[bold]{heading}")
-            console.print(Padding(plain(text), (0, 2), expand=False))
+            console.print(plain(textwrap.indent(text, "  ")), soft_wrap=True)
     console.print()
     console.print(_cost_table(job))
     if unpriced := job.summary.unpriced_calls:

@@ -68,7 +68,11 @@ _SEVERITY_CUES: list[tuple[Severity, str, str]] = [
         "a regression",
         r"\bregression\b|used to work|worked (fine )?(before|until)|(after|since) upgrading",
     ),
-    ("LOW", "a cosmetic fault", r"\btypos?\b|\bcosmetic\b|\bmisspel\w+|\bmisaligned\b"),
+    (
+        "LOW",
+        "a cosmetic fault",
+        r"\btypos?\b|\bcosmetic\b|\bmisspel\w+|\bspelling\b|\bmisaligned\b",
+    ),
 ]
 _WORKAROUND = r"\bwork[ -]?around\b"
 _DENIED = re.compile(r"(\bno|\bnot|n't|\bwithout|\bnever)( \w+){0,2} $", re.IGNORECASE)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from jobs.triage.traces import Frame, read_frames
 from jobs.triage.words import words_of
@@ -54,9 +55,10 @@ class Evidence:
     code_names: list[str]
     messages: list[str]
 
-    @property
-    def specific_words(self) -> set[str]:
-        return set(words_of(self.text).split()) - _SAYS_NOTHING
+    @cached_property
+    def specific_words(self) -> list[str]:
+        words = dict.fromkeys(words_of(self.text).split())
+        return [word for word in words if word not in _SAYS_NOTHING]
 
     @property
     def is_thin(self) -> bool:

@@ -33,8 +33,11 @@ WEIGHTS = {
 # The score of "none of these files", so that a lone weak match is not a certainty.
 NONE_OF_THESE = 4.93
 
-# The fit saw only full reports. With fewer words than this, a best match means less.
-_WORDS_FOR_FULL_TRUST = 8
+# Scores are shares of the best one, so even an unrelated issue has a best match. Where only
+# wording supports a file, its chance is cut unless this many of the issue's words are there.
+_WORDS_FOR_FULL_TRUST = 6
+_STEM_LETTERS = 6
+_FAINT = "resembles the issue only faintly"
 # Which clue gives the line to look at, most exact first.
 _PRECISION = ("frame", "path", "message", "name", "module")
 
@@ -43,13 +46,10 @@ def rank_files(evidence: Evidence, code: Codebase) -> list[Finding]:
     suspects = gather_signals(evidence, code)
     odds = {path: math.exp(score(suspect.signals)) for path, suspect in suspects.items()}
     total = sum(odds.values()) + math.exp(NONE_OF_THESE)
-    trust = min(1, len(evidence.specific_words) / _WORDS_FOR_FULL_TRUST)
     findings = []
     for path in sorted(odds, key=lambda path: (-odds[path], path))[:MOST_FINDINGS]:
         if source := code.read(path):
-            suspect = suspects[path]
-            chance = odds[path] / total * (1 if suspect.clues else trust)
-            findings.append(_finding(source, suspect, evidence, chance))
+            findings.append(_finding(source, suspects[path], evidence, odds[path] / total))
     return findings
 
 
@@ -78,7 +78,10 @@ def _finding(source: SourceFile, suspect: Suspect, evidence: Evidence, chance: f
     holder = source.definition_at(line)
     best_of_each = [next(alike) for _, alike in groupby(clues, key=lambda clue: clue.signal)]
     reason = "; ".join(clue.reason for clue in best_of_each[:3])
-    reason = reason or _shared_words(source, line, evidence)
+    if not clues:
+        shared = _shared_words(source, line, evidence)
+        chance *= min(1, (len(shared) or 0.5) / _WORDS_FOR_FULL_TRUST)
+        reason = f"shares words with the issue: {', '.join(shared[:5])}" if shared else _FAINT
     return Finding(
         path=source.path,
         symbol=holder.symbol if holder else None,
@@ -109,9 +112,7 @@ def _best_line(source: SourceFile, evidence: Evidence) -> int:
     return shared.index(max(shared)) + 1
 
 
-def _shared_words(source: SourceFile, line: int, evidence: Evidence) -> str:
-    nearby = "\n".join([source.path, *source.lines[line - 1 : line + 60]])
-    theirs = set(words_of(nearby).split())
-    shared = [word for word in dict.fromkeys(words_of(evidence.text).split()) if word in theirs]
-    listed = f" ({', '.join(shared[:5])})" if shared else ""
-    return f"its wording resembles the issue's{listed}"
+def _shared_words(source: SourceFile, line: int, evidence: Evidence) -> list[str]:
+    nearby = "\n".join([source.path, *source.lines[line - 1 : line + 80]])
+    stems = {word[:_STEM_LETTERS].rstrip("s") for word in words_of(nearby).split()}
+    return [word for word in evidence.specific_words if word[:_STEM_LETTERS].rstrip("s") in stems]

@@ -35,7 +35,7 @@ from tests.support.fixtures_code import CRASH
             "The estimated delivery dates ignore weekends",
             "",
             ("shop/shipping.py", "estimate_delivery_date", 1),
-            "Its wording",
+            "words with the issue: estimated, delivery, dates",
         ),
     ],
 )
@@ -49,6 +49,15 @@ def test_a_frame_from_another_version_is_moved_to_its_function(shop_code):
     trace = 'File "/srv/shop/cart.py", line 480, in total'
     first = rank_files(read_evidence("Crash", trace), shop_code)[0]
     assert (first["symbol"], first["line"]) == ("Cart.total", 13)
+
+
+def test_one_word_in_common_gives_little_confidence_however_long_the_issue(shop_code):
+    evidence = read_evidence(
+        "Our office parcel locker jams", "Mondays mostly, near door seven, upstairs"
+    )
+    first = rank_files(evidence, shop_code)[0]
+    assert first["path"] == "shop/shipping.py"
+    assert first["chance"] < 0.2
 
 
 def test_another_librarys_file_of_the_same_name_is_not_ours(shop_code):

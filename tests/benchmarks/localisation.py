@@ -44,10 +44,9 @@ def print_accuracy(label, outcomes):
 
 def run_jobs(cases, trees):
     from jobs.models import Purpose
+    from jobs.repositories.services import add_repository
     from jobs.runtime.inline import run_here
     from jobs.services import submit_job
-
-    from jobs.repositories.services import add_repository
 
     names = {}
     for release in sorted({case["release"] for case in cases}):

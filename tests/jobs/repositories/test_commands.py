@@ -3,9 +3,9 @@ import json
 
 import pytest
 from django.core.management import CommandError, call_command
-from jobs.models import Job, Purpose
 from rich.console import Console
 
+from jobs.models import Job, Purpose
 from jobs.repositories.examples import EXAMPLES, run_examples
 from jobs.triage.nodes.writer import UNANSWERED
 from tests.support.fixtures_code import CRASH

@@ -1,0 +1,1 @@
+"""Feedback, and the queue of jobs that a person should look at."""

@@ -1,0 +1,72 @@
+from typing import Any
+
+from rest_framework import serializers
+
+from jobs.api.fields import MoneyField, ObjectField, RequestSerializer, TextField
+from jobs.api.serializers import JobSerializer
+from jobs.review.intake import LONGEST_DETAIL
+from jobs.review.models import Reason, ReviewItem, Verdict
+
+
+def _optional_text() -> TextField:
+    return TextField(required=False, allow_null=True, allow_blank=True, max_length=LONGEST_DETAIL)
+
+
+class _NullIsAbsent(RequestSerializer):
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in attrs.items() if value is not None}
+
+
+class FeedbackSerializer(_NullIsAbsent):
+    positive = serializers.BooleanField()
+    comment = _optional_text()
+
+
+class SendToReviewSerializer(_NullIsAbsent):
+    detail = _optional_text()
+
+
+class DecisionSerializer(_NullIsAbsent):
+    verdict = serializers.ChoiceField(Verdict.choices)
+    scores = serializers.DictField(child=serializers.IntegerField(), required=False)
+    note = _optional_text()
+    revision = serializers.IntegerField(required=False, help_text="The one that you have seen.")
+    output = serializers.JSONField(required=False, allow_null=True, help_text="To correct.")
+    guidance = _optional_text()
+    input = ObjectField(required=False, allow_null=True, help_text="To rerun.")
+    max_cost_usd = MoneyField(required=False, allow_null=True, help_text="To rerun.")
+
+
+class FlagSerializer(serializers.Serializer):
+    reason = serializers.ChoiceField(Reason.choices)
+    detail = serializers.CharField()
+    user = serializers.CharField(allow_null=True)
+
+
+class ReviewSerializer(serializers.Serializer):
+    id = serializers.IntegerField()
+    job = JobSerializer()
+    reasons = FlagSerializer(source="flags", many=True)
+    revision = serializers.IntegerField()
+    opened_at = serializers.DateTimeField()
+    held_by = serializers.CharField(source="holder", allow_null=True)
+    held_until = serializers.DateTimeField(allow_null=True)
+    verdict = serializers.ChoiceField(Verdict.choices, allow_null=True)
+    reviewer = serializers.CharField(allow_null=True)
+    decided_at = serializers.DateTimeField(allow_null=True)
+    scores = serializers.DictField(child=serializers.IntegerField())
+    note = serializers.CharField()
+    rerun_job = serializers.UUIDField(source="rerun_job_id", allow_null=True)
+
+    def to_representation(self, instance: ReviewItem) -> dict[str, Any]:
+        data = super().to_representation(instance)
+        data["verdict"] = data["verdict"] or None
+        data["held_until"] = data["held_by"] and data["held_until"]
+        return data
+
+
+class CriterionSerializer(serializers.Serializer):
+    key = serializers.CharField()
+    name = serializers.CharField()
+    guidance = serializers.CharField()
+    graph = serializers.CharField(help_text="Empty where it applies to every graph.")

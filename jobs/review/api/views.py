@@ -1,0 +1,142 @@
+from typing import Any, cast
+from uuid import UUID
+
+import django_filters
+from django.contrib.auth.models import User
+from django.db.models import QuerySet
+from django_filters.rest_framework import DjangoFilterBackend
+from drf_spectacular.utils import extend_schema
+from rest_framework import status
+from rest_framework.generics import ListAPIView
+from rest_framework.permissions import BasePermission
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from jobs.api.listing import NewestFirst
+from jobs.api.views import ERRORS, validated, visible_job
+from jobs.permissions import is_reviewer
+from jobs.review import services
+from jobs.review.api.serializers import (
+    CriterionSerializer,
+    DecisionSerializer,
+    FeedbackSerializer,
+    ReviewSerializer,
+    SendToReviewSerializer,
+)
+from jobs.review.models import OPEN, Criterion, Reason, ReviewItem, Verdict
+
+AN_ITEM = {200: ReviewSerializer, **ERRORS}
+
+
+def _user(request: Request) -> User:
+    return cast(User, request.user)
+
+
+class FeedbackView(APIView):
+    @extend_schema(
+        summary="Rate a finished job", request=FeedbackSerializer, responses={204: None, **ERRORS}
+    )
+    def post(self, request: Request, job_id: UUID) -> Response:
+        job = visible_job(request, job_id)
+        body = validated(FeedbackSerializer, request)
+        services.give_feedback(job_id=job.pk, user=_user(request), **body)
+        return Response(status=status.HTTP_204_NO_CONTENT)
+
+
+class SendToReviewView(APIView):
+    @extend_schema(
+        summary="Send a finished job to review",
+        request=SendToReviewSerializer,
+        responses={204: None, **ERRORS},
+    )
+    def post(self, request: Request, job_id: UUID) -> Response:
+        job = visible_job(request, job_id)
+        body = validated(SendToReviewSerializer, request)
+        services.send_to_review(job_id=job.pk, user=_user(request), **body)
+        return Response(status=status.HTTP_204_NO_CONTENT)
+
+
+class IsReviewer(BasePermission):
+    message = "This takes the role of reviewer or admin."
+
+    def has_permission(self, request: Request, view: APIView) -> bool:
+        return is_reviewer(request.user)
+
+
+class ReviewerView(APIView):
+    permission_classes = [IsReviewer]
+
+
+class OldestFirst(NewestFirst):
+    ordering = "id"
+
+
+class ReviewFilter(django_filters.FilterSet):
+    verdict = django_filters.MultipleChoiceFilter(
+        choices=Verdict.choices, distinct=False, help_text="Without it, the open items."
+    )
+    reason = django_filters.ChoiceFilter(choices=Reason.choices, method="has_reason")
+    graph = django_filters.CharFilter("job__graph")
+    job = django_filters.UUIDFilter()
+
+    def has_reason(self, items: QuerySet[ReviewItem], name: str, reason: str) -> Any:
+        return items.filter(reasons__contains=[reason])
+
+    def filter_queryset(self, queryset: QuerySet[ReviewItem]) -> Any:
+        items = queryset if self.form.cleaned_data.get("verdict") else queryset.filter(OPEN)
+        return super().filter_queryset(items)
+
+
+class ReviewListView(ReviewerView, ListAPIView):
+    queryset = ReviewItem.objects.select_related("job", "held_by", "reviewer")
+    serializer_class = ReviewSerializer
+    pagination_class = OldestFirst
+    filter_backends = [DjangoFilterBackend]
+    filterset_class = ReviewFilter
+
+    @extend_schema(summary="List reviews, oldest first", responses=AN_ITEM)
+    def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        return self.list(request)
+
+
+class ReviewView(ReviewerView):
+    @extend_schema(summary="Read a review", responses=AN_ITEM)
+    def get(self, request: Request, item_id: int) -> Response:
+        return Response(ReviewSerializer(ReviewItem.objects.get(pk=item_id)).data)
+
+
+class NextView(ReviewerView):
+    @extend_schema(
+        summary="Reserve the oldest free item", request=None, responses={204: None, **AN_ITEM}
+    )
+    def post(self, request: Request) -> Response:
+        if item := services.reserve_next(user=_user(request)):
+            return Response(ReviewSerializer(item).data)
+        return Response(status=status.HTTP_204_NO_CONTENT)
+
+
+class HoldView(ReviewerView):
+    """Reserves an item, or skips it and leaves it to others."""
+
+    service: Any = None  # Given in urls.py.
+
+    @extend_schema(request=None, responses=AN_ITEM)
+    def post(self, request: Request, item_id: int) -> Response:
+        return Response(ReviewSerializer(self.service(item_id=item_id, user=request.user)).data)
+
+
+class DecideView(ReviewerView):
+    @extend_schema(summary="Give a verdict", request=DecisionSerializer, responses=AN_ITEM)
+    def post(self, request: Request, item_id: int) -> Response:
+        body = validated(DecisionSerializer, request)
+        item = services.decide(item_id=item_id, user=_user(request), **body)
+        return Response(ReviewSerializer(item).data)
+
+
+class RubricView(ReviewerView):
+    @extend_schema(
+        summary="Read the rubric", responses={200: CriterionSerializer(many=True), **ERRORS}
+    )
+    def get(self, request: Request) -> Response:
+        return Response(CriterionSerializer(Criterion.objects.all(), many=True).data)

@@ -1,0 +1,12 @@
+from django.apps import AppConfig
+
+
+class ReviewConfig(AppConfig):
+    name = "jobs.review"
+    default_auto_field = "django.db.models.BigAutoField"
+
+    def ready(self) -> None:
+        from jobs.review.intake import review_if_doubtful
+        from jobs.signals import job_finished
+
+        job_finished.connect(review_if_doubtful)

@@ -1,0 +1,29 @@
+"""A triage job's report, and the code that it speaks of."""
+
+from typing import Any
+
+from jobs.models import Job
+from jobs.repositories.index.layout import FORMAT
+from jobs.repositories.index.reader import IndexedCode
+from jobs.repositories.models import Repository
+from jobs.repositories.store import open_index
+
+TRIAGE = "triage"
+
+
+def report_of(job: Job) -> dict[str, Any] | None:
+    """None for another graph's job, and for one that made no report or whose report is erased."""
+    output = job.served_output
+    return output if job.graph == TRIAGE and isinstance(output, dict) and "kind" in output else None
+
+
+def code_of(job: Job) -> IndexedCode | None:
+    """None where there is no index to read. A request never waits for one to be built."""
+    name = job.input.get("repository") if isinstance(job.input, dict) else None
+    repository = Repository.objects.filter(name=str(name), index_format=FORMAT).first()
+    if repository is None or repository.index_version is None:
+        return None
+    try:
+        return open_index(repository)
+    except FileNotFoundError:  # refreshed this very moment
+        return None

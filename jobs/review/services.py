@@ -1,0 +1,134 @@
+"""Everything that changes a rating or a review. The API and the console both call these."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from django.conf import settings
+from django.contrib.auth.models import User
+from django.db import transaction
+from django.db.models import Q, QuerySet
+from django.utils import timezone
+
+from jobs.errors import Conflict, InvalidInput
+from jobs.jsonable import clean_text, clip_text
+from jobs.models import Job, ReviewStatus
+from jobs.review import signals
+from jobs.review.corrections import clean_correction
+from jobs.review.intake import give_feedback, send_to_review
+from jobs.review.models import OPEN, SCORES, ReviewItem, Verdict, rubric_for
+from jobs.services import replay_job
+from jobs.services.lifecycle import lock_job
+
+__all__ = ["decide", "give_feedback", "reserve", "reserve_next", "send_to_review", "skip"]
+
+
+@transaction.atomic
+def reserve(*, item_id: int, user: User) -> ReviewItem:
+    """Hold the item for this reviewer, or renew their hold."""
+    return _hold(_lock_for(user, item_id), user)
+
+
+@transaction.atomic
+def reserve_next(*, user: User, among: QuerySet[ReviewItem] | None = None) -> ReviewItem | None:
+    """Hold the oldest open item that nobody else holds, and that this reviewer has not skipped."""
+    item = (
+        (ReviewItem.objects.all() if among is None else among)
+        .filter(OPEN, Q(held_by=None) | Q(held_by=user) | Q(held_until__lte=timezone.now()))
+        .exclude(skipped_by__contains=[user.pk])
+        .select_for_update(skip_locked=True, of=["self"])
+        .order_by("pk")
+        .first()
+    )
+    return item and _hold(item, user)
+
+
+@transaction.atomic
+def skip(*, item_id: int, user: User) -> ReviewItem:
+    """Leave the item to others. This reviewer can still open it from the queue."""
+    item = ReviewItem.objects.select_for_update().get(pk=item_id)
+    if item.held_by == user:
+        item.held_by = item.held_until = None
+    item.skipped_by = sorted({*item.skipped_by, user.pk})
+    item.save(update_fields=["held_by", "held_until", "skipped_by"])
+    return item
+
+
+@transaction.atomic
+def decide(
+    *,
+    item_id: int,
+    user: User,
+    verdict: str,
+    scores: Mapping[str, int] | None = None,
+    note: str = "",
+    revision: int | None = None,
+    output: Any = None,
+    guidance: str = "",
+    input: Any = None,
+    max_cost_usd: Decimal | None = None,
+) -> ReviewItem:
+    """Close the item and act on its job. `revision` is the one that the reviewer has seen."""
+    # The job before the item, as on the way in.
+    job = lock_job(ReviewItem.objects.values_list("job", flat=True).get(pk=item_id))
+    item = _lock_for(user, item_id)
+    if revision is not None and revision != item.revision:
+        raise Conflict("The item has gained a reason since you opened it.", field="revision")
+    item.job, item.verdict = job, Verdict(verdict)
+    _only_with(Verdict.CORRECTED, verdict, output=output)
+    _only_with(
+        Verdict.RERUN, verdict, guidance=guidance or None, input=input, max_cost_usd=max_cost_usd
+    )
+    item.scores, item.note = _clean_scores(job, scores or {}), clean_text(note)
+    if verdict == Verdict.CORRECTED:
+        item.correction = job.corrected_output = clean_correction(job, output)
+    elif verdict == Verdict.RERUN:
+        item.rerun_job = replay_job(
+            job_id=job.pk, guidance=guidance, input=input, max_cost_usd=max_cost_usd
+        )
+    item.reviewer, item.decided_at = user, timezone.now()
+    item.held_by = item.held_until = None
+    item.save()
+
+    # Approving an earlier correction does not make it the graph's own work.
+    stays_corrected = verdict == Verdict.APPROVED and job.corrected_output is not None
+    job.review_status = ReviewStatus.CORRECTED if stays_corrected else ReviewStatus(verdict)
+    job.save(update_fields=["review_status", "corrected_output"])
+    signals.review_decided.announce(ReviewItem, job=job, item=item)
+    return item
+
+
+def _lock_for(user: User, item_id: int) -> ReviewItem:
+    item = ReviewItem.objects.select_for_update().get(pk=item_id)
+    if not item.is_open:
+        raise Conflict(f"{item.reviewer} has already decided this: {item.verdict}.")
+    if item.holder not in (None, user):
+        raise Conflict(f"{item.holder} is reviewing this, until {item.held_until:%H:%M} UTC.")
+    return item
+
+
+def _hold(item: ReviewItem, user: User) -> ReviewItem:
+    item.held_by = user
+    item.held_until = timezone.now() + timedelta(seconds=settings.AGENTOPS_REVIEW_HOLD_SECONDS)
+    item.save(update_fields=["held_by", "held_until"])
+    return item
+
+
+def _only_with(wanted: Verdict, verdict: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None and verdict != wanted:
+            raise InvalidInput(f"Only the verdict {wanted} takes {name}.", field=name)
+
+
+def _clean_scores(job: Job, scores: Mapping[str, int]) -> dict[str, int]:
+    keys = [criterion.key for criterion in rubric_for(job)] if scores else []
+    for key, score in scores.items():
+        if key not in keys:
+            known = ", ".join(keys) or "nothing"
+            raise InvalidInput(
+                f"The rubric has no {clip_text(key, 50)!r}. It has: {known}.", field="scores"
+            )
+        if score not in SCORES:
+            raise InvalidInput("A score is from 1 to 5.", field=f"scores.{key}")
+    return dict(scores)

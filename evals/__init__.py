@@ -1,0 +1,1 @@
+"""Datasets, scorers, experiments and daily results."""

@@ -1,0 +1,1 @@
+"""Examples, and the files, jobs and reviews that they come from."""

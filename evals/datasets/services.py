@@ -1,0 +1,100 @@
+"""Everything that puts examples into a dataset."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import transaction
+
+from evals.datasets.drafts import Draft, clean_expected, digest, raise_problems
+from evals.models import Dataset, Example
+from evals.scorers.expected import FILES, TRIAGE, paths_of, produced_by
+from jobs.errors import Conflict, InvalidInput
+from jobs.models import Job, ReviewStatus
+from jobs.runtime.registry import get_spec
+from jobs.states import JobStatus
+
+
+def check_inputs(*, graph: str, drafts: Sequence[Draft]) -> None:
+    """Raises `InvalidInput` for the examples that the graph would refuse as jobs."""
+    spec = get_spec(graph)
+    problems = []
+    for draft in drafts:
+        try:
+            spec.clean_input(draft.input)
+        except InvalidInput as error:
+            problems.append(f"{draft.place}: {error.message}")
+    raise_problems(problems)
+
+
+def find_or_create_dataset(*, name: str, graph: str, description: str = "") -> Dataset:
+    try:
+        Dataset(name=name, graph=graph).clean_fields()
+    except ValidationError as error:
+        raise InvalidInput(f"The dataset's name: {' '.join(error.messages)}") from None
+    defaults = {"graph": graph, "description": description}
+    dataset, _ = Dataset.objects.get_or_create(name=name, defaults=defaults)
+    if dataset.graph != graph:
+        raise Conflict(f'The dataset "{name}" is for the graph {dataset.graph}, not {graph}.')
+    return dataset
+
+
+@transaction.atomic
+def import_examples(
+    *, name: str, graph: str, drafts: Sequence[Draft], replace: bool = False
+) -> Dataset:
+    """Store all or none. An example with a key that is already there takes its place."""
+    check_inputs(graph=graph, drafts=drafts)
+    dataset = find_or_create_dataset(name=name, graph=graph)
+    if replace:
+        dataset.examples.exclude(key__in=[draft.key for draft in drafts]).delete()
+    Example.objects.bulk_create(
+        [
+            Example(
+                dataset=dataset, key=d.key, input=d.input, expected=d.expected, metadata=d.metadata
+            )
+            for d in drafts
+        ],
+        batch_size=500,
+        update_conflicts=True,
+        unique_fields=["dataset", "key"],
+        update_fields=["input", "expected", "metadata"],
+    )
+    return dataset
+
+
+def drafts_of(dataset: Dataset) -> list[Draft]:
+    return [
+        Draft(e.key, e.input, e.expected, e.metadata, f"{dataset.name}, example {e.key}")
+        for e in dataset.examples.order_by("pk")
+    ]
+
+
+@transaction.atomic
+def add_job(*, job: Job, name: str) -> Example:
+    """A job with the same input as an earlier one takes over its example."""
+    dataset = find_or_create_dataset(name=name, graph=job.graph)
+    metadata = {"from": "job", "review": job.review_status or "none"}
+    example, _ = Example.objects.update_or_create(
+        dataset=dataset,
+        key=digest(job.input)[:12],
+        defaults={"input": job.input, "expected": _expected(job), "metadata": metadata, "job": job},
+    )
+    return example
+
+
+def _expected(job: Job) -> Any:
+    """What the job gave, as corrected. Nothing, where that is known to be wrong."""
+    output = job.served_output
+    is_wrong = job.review_status in (ReviewStatus.REJECTED, ReviewStatus.RERUN)
+    if is_wrong or (job.status != JobStatus.COMPLETED and job.corrected_output is None):
+        return None
+    if not isinstance(output, dict):
+        return output
+    if job.graph != TRIAGE:
+        return produced_by(output, job.input) or output
+    # A reviewer vouches for the best file and for those they added, not for all ten leads.
+    files, offered = paths_of(output.get(FILES)), paths_of((job.output or {}).get(FILES))
+    labels = {name: output.get(name) for name in ("kind", "severity", "root_cause")}
+    vouched = files[:1] + [path for path in files[1:] if path not in offered]
+    return clean_expected(labels | {FILES: vouched}, graph=TRIAGE)

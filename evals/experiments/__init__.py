@@ -1,0 +1,1 @@
+"""An experiment is planned, run, and then compared with its baseline."""

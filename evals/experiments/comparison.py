@@ -1,0 +1,112 @@
+"""Compares two experiments on the examples that they share."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from statistics import NormalDist, fmean, stdev
+from typing import Any
+
+from evals.experiments.report import Report, title_of
+
+MAX_DROP = 0.3
+# What is shown of the baseline.
+FIGURES = (
+    *("id", "model", "score", "sample_size", "failed_jobs"),
+    *("cost_usd", "judge_cost_usd", "mean_seconds", "scores"),
+)
+# Differences smaller than this are rounding.
+EPSILON = 1e-9
+# Student's t at 97.5%, for the degrees of freedom at which the series below is too coarse.
+_T_VALUES = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776}
+
+
+@dataclass(frozen=True)
+class Pair:
+    """One example's scored results, one for each repetition, in the two experiments."""
+
+    before: list[dict[str, Any]]
+    after: list[dict[str, Any]]
+
+    @property
+    def score_before(self) -> float:
+        return fmean(result["score"] for result in self.before)
+
+    @property
+    def score_after(self) -> float:
+        return fmean(result["score"] for result in self.after)
+
+    @property
+    def change(self) -> float:
+        return round(self.score_after - self.score_before, 9)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    baseline: Report
+    # The largest drop comes first.
+    pairs: list[Pair]
+
+    @property
+    def difference(self) -> float:
+        return fmean(pair.change for pair in self.pairs)
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """Student's 95% interval. Repetitions are not independent, so an example counts once."""
+        count = len(self.pairs)
+        if count < 2:
+            return None
+        error = stdev(pair.change for pair in self.pairs) / math.sqrt(count)
+        margin = t_value(count - 1) * error
+        return self.difference - margin, self.difference + margin
+
+    def is_regression(self, max_drop: float = MAX_DROP) -> bool:
+        return self.difference < -max_drop - EPSILON
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: self.baseline[name] for name in FIGURES} | {
+            "paired_examples": len(self.pairs),
+            "difference": self.difference,
+            "interval_95": self.interval,
+            "worse": [
+                {
+                    "example": pair.after[0]["example"],
+                    "title": title_of(pair.after[0]),
+                    "before": pair.score_before,
+                    "after": pair.score_after,
+                }
+                for pair in self.pairs
+                if pair.change < 0
+            ],
+        }
+
+
+def compare(report: Report, baseline: Report) -> Comparison | None:
+    """None where no unchanged example was scored in both, by the same version of one scorer."""
+    if report["score_key"] != baseline["score_key"]:
+        return None
+    before, after = _by_example(baseline), _by_example(report)
+    pairs = [Pair(before[example], after[example]) for example in after if example in before]
+    # A failed job's score may be by no scorer at all.
+    pairs = [p for p in pairs if len({r["scored_by"] for r in p.before + p.after} - {""}) <= 1]
+    return Comparison(baseline, sorted(pairs, key=lambda pair: pair.change)) if pairs else None
+
+
+def t_value(freedom: int) -> float:
+    """By the Cornish-Fisher expansion, which is within 0.1% from five degrees on."""
+    z = NormalDist().inv_cdf(0.975)
+    terms = (
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+    )
+    return _T_VALUES.get(freedom) or sum(term / freedom**n for n, term in enumerate(terms))
+
+
+def _by_example(report: Report) -> dict[str, list[dict[str, Any]]]:
+    results = defaultdict(list)
+    for result in report["results"]:
+        if result["score"] is not None:
+            results[result["fingerprint"]].append(result)
+    return results

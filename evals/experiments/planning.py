@@ -1,0 +1,199 @@
+"""Stores an experiment with a copy of each example, before anything runs."""
+
+import random
+import re
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from pathlib import Path
+
+from django.conf import settings
+from django.db import transaction
+
+from evals.datasets.drafts import Draft, parse_examples
+from evals.datasets.services import check_inputs, drafts_of
+from evals.datasets.starter import STARTER, starter_drafts
+from evals.models import Dataset, Experiment, Result, Source
+from evals.scorers.custom import load_scorer
+from evals.scorers.expected import EXPECTED, TRIAGE, can_score
+from evals.scorers.judge import JUDGE, check_model
+from jobs.errors import InvalidInput
+from jobs.models import Job, Purpose
+from jobs.repositories.index.build import Progress
+from jobs.repositories.services import find_or_add_repository
+from jobs.runtime.registry import GraphUnavailable, load_graph
+from jobs.states import JobStatus
+from jobs.textfiles import read_text
+
+
+@dataclass
+class Examples:
+    name: str
+    graph: str
+    drafts: list[Draft]
+    is_partial: bool = False
+
+
+def find_examples(
+    *,
+    name_or_file: str,
+    graph: str = "",
+    limit: int | None = None,
+    progress: Progress | None = None,
+) -> Examples:
+    """A stored dataset's, the starter set's or a file's. `graph` overrides a dataset's own."""
+    if dataset := Dataset.objects.filter(name=name_or_file).first():
+        found = Examples(dataset.name, graph or dataset.graph, drafts_of(dataset))
+    elif name_or_file == STARTER:
+        found = Examples(STARTER, graph or TRIAGE, starter_drafts(progress=progress))
+    elif (path := Path(name_or_file).expanduser()).exists():
+        drafts = parse_examples(read_text(path), name=path.name, graph=graph or TRIAGE)
+        found = Examples(path.name, graph or TRIAGE, drafts)
+    else:
+        names = ", ".join([STARTER, *Dataset.objects.values_list("name", flat=True)[:20]])
+        raise InvalidInput(f'"{name_or_file}" is neither a file nor a dataset. Datasets: {names}.')
+    if not found.drafts:
+        raise InvalidInput(f"The dataset {found.name} has no examples.")
+    if limit is not None and limit < len(found.drafts):
+        found.drafts, found.is_partial = found.drafts[:limit], True
+    return found
+
+
+def set_repository(*, drafts: Sequence[Draft], pattern: str, progress: Progress | None) -> None:
+    """Point each example at a name, folder or URL, in which `{field}` is from its metadata."""
+    names: dict[str, str] = {}
+    for draft in drafts:
+        source = pattern
+        for field in re.findall(r"\{(\w+)\}", pattern):
+            if field not in draft.metadata:
+                raise InvalidInput(f'{draft.place}: it has no "{field}" to put into {pattern}.')
+            source = source.replace(f"{{{field}}}", str(draft.metadata[field]))
+        if source not in names:
+            names[source] = find_or_add_repository(name_or_source=source, progress=progress).name
+        draft.input["repository"] = names[source]
+
+
+def plan_dataset_run(
+    *,
+    examples: Examples,
+    model: str = "",
+    repetitions: int = 1,
+    use_judge: bool = True,
+    scorers: Sequence[str] = (),
+    score_key: str = "",
+    record_on: date | None = None,
+) -> Experiment:
+    check_inputs(graph=examples.graph, drafts=examples.drafts)
+    experiment = Experiment(
+        source=Source.DATASET,
+        dataset=examples.name,
+        graph=examples.graph,
+        model=model or settings.AGENTOPS_MODEL,
+        judge_model=settings.AGENTOPS_JUDGE_MODEL if use_judge else "",
+        custom_scorers=list(dict.fromkeys([*settings.AGENTOPS_SCORERS, *scorers])),
+        is_partial=examples.is_partial,
+        record_on=record_on,
+    )
+    check_runnable(experiment)
+    experiment.score_key = score_key or _default_score_key(experiment, examples)
+    results = [
+        _result(experiment, draft, repetition=repetition + 1)
+        for repetition in range(repetitions)
+        for draft in examples.drafts
+    ]
+    return _store(experiment, results)
+
+
+def plan_recent_run(
+    *,
+    size: int,
+    until: datetime,
+    graph: str = "",
+    scorers: Sequence[str] = (),
+    score_key: str = "",
+    record_on: date | None = None,
+) -> Experiment | None:
+    """A sample of the real jobs completed in the day before `until`; None if there were none."""
+    if not settings.AGENTOPS_JUDGE_MODEL:
+        raise InvalidInput("Judging recent jobs needs a judge: set AGENTOPS_JUDGE_MODEL.")
+    experiment = Experiment(
+        source=Source.JUDGED,
+        graph=graph,
+        model=settings.AGENTOPS_MODEL,
+        judge_model=settings.AGENTOPS_JUDGE_MODEL,
+        custom_scorers=list(scorers),
+        score_key=score_key or JUDGE,
+        record_on=record_on,
+    )
+    check_runnable(experiment)
+    results = [
+        _result(experiment, Draft(str(job.pk), job.input, None, {"graph": job.graph}), job=job)
+        for job in _sample(size, until, graph)
+    ]
+    return _store(experiment, results) if results else None
+
+
+def check_runnable(experiment: Experiment) -> None:
+    """A broken set-up is an error of the run, and must not pass for a bad score."""
+    for path in experiment.custom_scorers:
+        load_scorer(path)
+    if experiment.judge_model:
+        check_model(experiment.judge_model)
+    if experiment.source == Source.DATASET:
+        try:
+            load_graph(experiment.graph)
+        except GraphUnavailable as error:
+            raise InvalidInput(str(error)) from None
+        if experiment.model and experiment.graph == TRIAGE:
+            check_model(experiment.model)
+
+
+def _default_score_key(experiment: Experiment, examples: Examples) -> str:
+    labelled = [can_score(draft.expected, graph=examples.graph) for draft in examples.drafts]
+    if experiment.judge_model and not all(labelled):
+        return JUDGE
+    if any(labelled):
+        return EXPECTED
+    if experiment.custom_scorers:
+        return load_scorer(experiment.custom_scorers[0]).name
+    raise InvalidInput(
+        f"Nothing can score {examples.name}: it has no expected outputs, "
+        "and there is neither a judge (AGENTOPS_JUDGE_MODEL) nor a --scorer."
+    )
+
+
+def _sample(size: int, until: datetime, graph: str) -> list[Job]:
+    """Ids are random, so those that follow a random one are a fair sample, with no shuffle."""
+    jobs = Job.objects.filter(
+        purpose=Purpose.PRODUCTION,
+        status=JobStatus.COMPLETED,
+        finished_at__gt=until - timedelta(days=1),
+        finished_at__lte=until,
+        **({"graph": graph} if graph else {}),
+    ).order_by("pk")
+    start = uuid.UUID(int=random.getrandbits(128))
+    sample = list(jobs.filter(pk__gte=start)[:size])
+    return sample + list(jobs.filter(pk__lt=start)[: size - len(sample)])
+
+
+def _result(
+    experiment: Experiment, draft: Draft, *, repetition: int = 1, job: Job | None = None
+) -> Result:
+    return Result(
+        experiment=experiment,
+        key=draft.key,
+        fingerprint=draft.fingerprint,
+        repetition=repetition,
+        input=draft.input,
+        expected=draft.expected,
+        metadata=draft.metadata,
+        job=job,
+    )
+
+
+@transaction.atomic
+def _store(experiment: Experiment, results: list[Result]) -> Experiment:
+    experiment.save()
+    Result.objects.bulk_create(results, batch_size=500)
+    return experiment

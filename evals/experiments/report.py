@@ -1,0 +1,78 @@
+"""An experiment as JSON: what `--json` prints, and what a baseline file holds."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from statistics import fmean
+from typing import Any
+
+from django.conf import settings
+
+from evals.models import Experiment, Result
+from jobs.money import round_usd
+
+Report = dict[str, Any]
+
+
+def report_of(experiment: Experiment) -> Report:
+    results = [_result(result) for result in experiment.results.filter(is_done=True)]
+    return {
+        "id": str(experiment.pk),
+        "url": f"{settings.AGENTOPS_PUBLIC_URL}/admin/evals/experiment/{experiment.pk}/change/",
+        "source": experiment.source,
+        "dataset": experiment.dataset or None,
+        "graph": experiment.graph or None,
+        "model": experiment.model or None,
+        "judge_model": experiment.judge_model or None,
+        "created_at": experiment.created_at.isoformat(),
+        "finished": experiment.finished_at is not None,
+        "score_key": experiment.score_key,
+        "score": experiment.score,
+        "sample_size": experiment.sample_size,
+        "failed_jobs": experiment.failed_jobs,
+        "cost_usd": float(round_usd(experiment.cost_usd)),
+        "judge_cost_usd": float(round_usd(experiment.judge_cost_usd)),
+        "mean_seconds": experiment.mean_seconds,
+        "scores": mean_scores(result["scores"] for result in results),
+        "results": results,
+    }
+
+
+def mean_scores(score_lists: Iterable[list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    names = ("key", "scorer", "version", "scale")
+    groups: defaultdict[tuple[str, ...], list[float]] = defaultdict(list)
+    for scores in score_lists:
+        for score in scores:
+            values = groups[tuple(score[name] for name in names)]
+            if score["value"] is not None:
+                values.append(score["value"])
+    return [
+        dict(zip(names, group, strict=True))
+        | {"mean": fmean(values) if values else None, "count": len(values)}
+        for group, values in groups.items()
+    ]
+
+
+def title_of(result: dict[str, Any]) -> str:
+    """Something to know an example by, as its key may be only a digest."""
+    texts = [result["input"].get("title"), *result["input"].values()]
+    return " ".join(next((text for text in texts if isinstance(text, str)), "").split())[:100]
+
+
+def _result(result: Result) -> dict[str, Any]:
+    return {
+        "example": result.key,
+        "fingerprint": result.fingerprint,
+        "repetition": result.repetition,
+        "job_id": result.job_id and str(result.job_id),
+        "input": result.input,
+        "expected": result.expected,
+        "metadata": result.metadata,
+        "output": result.output,
+        "error": result.error or None,
+        "confidence": result.confidence,
+        "score": result.score,
+        "scored_by": result.scored_by,
+        "scores": result.scores,
+        "cost_usd": float(round_usd(result.cost_usd)),
+        "seconds": result.seconds,
+    }

@@ -1,0 +1,56 @@
+"""The flags of `run_evals`."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+from decimal import Decimal
+
+from evals.experiments.comparison import MAX_DROP
+from evals.experiments.running import DEFAULT_CONCURRENCY
+
+LATEST = "latest"
+
+
+def add_run_options(parser: ArgumentParser) -> None:
+    what = parser.add_mutually_exclusive_group().add_argument
+    what("--dataset", metavar="NAME_OR_FILE", help="run each example as a job")
+    what("--recent", type=count, metavar="N", help="judge N of the last day's real jobs")
+    what("--resume", nargs="?", const=LATEST, metavar="ID", help="continue an interrupted run")
+
+    how = parser.add_argument_group("running").add_argument
+    how("--graph", default="", help="default: the dataset's own, and triage for a file")
+    how("--model", default="", metavar="PROVIDER:MODEL", help="in place of AGENTOPS_MODEL")
+    how("--repo", metavar="PATH_OR_NAME", help="the repository of every example; may hold {column}")
+    how("--repetitions", type=count, metavar="N", help="run each example N times")
+    how("--limit", type=count, metavar="N", help="only the first N examples")
+    how("--max-cost", type=dollars, metavar="USD", help="for all of the jobs and the judge")
+    how("--concurrency", type=count, default=DEFAULT_CONCURRENCY, metavar="N", help="jobs at once")
+
+    score = parser.add_argument_group("scoring").add_argument
+    score("--scorer", action="append", default=[], metavar="FILE.py:FUNCTION", help="your own")
+    score("--score", default="", metavar="KEY", help="the score that the run is measured by")
+    score("--no-judge", action="store_true", help="do not call the judge")
+
+    check = parser.add_argument_group("checking").add_argument
+    check("--min-score", type=number, metavar="X", help="exit 1 below this score")
+    check("--fail-on-regression", action="store_true", help="exit 1 on a drop from the baseline")
+    check("--max-drop", type=number, default=MAX_DROP, metavar="X", help="default: %(default)s")
+    check("--baseline", metavar="ID_OR_FILE", help="an experiment, or a saved --json output")
+    check("--set-baseline", action="store_true", help="compare later runs with this one")
+    check("--record", action="store_true", help="write today's daily result, even for a trial")
+    check("--json", action="store_true", help="print the experiment as JSON")
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def number(text: str) -> float:
+    if not math.isfinite(value := float(text)) or value < 0:
+        raise ArgumentTypeError(f"{text!r} is not a number of 0 or more")
+    return value
+
+
+def dollars(text: str) -> Decimal:
+    return Decimal(str(number(text.removeprefix("$"))))

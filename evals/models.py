@@ -1,0 +1,154 @@
+import uuid
+from decimal import Decimal
+
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from jobs.models import Job
+
+
+class Source(models.TextChoices):
+    JUDGED = "judged", "Judged real jobs"
+    DATASET = "dataset", "A dataset"
+
+
+class Dataset(models.Model):
+    name = models.CharField(max_length=200, unique=True)
+    graph = models.CharField(max_length=100)
+    description = models.TextField(blank=True)
+    created_at = models.DateTimeField(default=timezone.now, editable=False)
+
+    class Meta:
+        ordering = ("name",)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Example(models.Model):
+    dataset = models.ForeignKey(Dataset, models.CASCADE, related_name="examples", db_index=False)
+    key = models.CharField(max_length=200, help_text="Its name, unique in the dataset.")
+    input = models.JSONField(blank=True)
+    expected = models.JSONField("expected output", null=True, blank=True)
+    metadata = models.JSONField(default=dict, blank=True)
+    job = models.ForeignKey(Job, models.SET_NULL, null=True, blank=True, related_name="+")
+
+    class Meta:
+        constraints = (models.UniqueConstraint(name="example_key", fields=("dataset", "key")),)
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Experiment(models.Model):
+    """One scored run: of a dataset's examples, or of a sample of real jobs."""
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
+    source = models.CharField(max_length=16, choices=Source)
+    # Not a foreign key: a file is run without being stored, and a dataset can be deleted.
+    dataset = models.CharField(max_length=255, blank=True)
+    graph = models.CharField(max_length=100, blank=True)
+    model = models.CharField(max_length=200, blank=True)
+    judge_model = models.CharField(max_length=200, blank=True)
+    custom_scorers = models.JSONField(default=list, blank=True)
+    score_key = models.CharField(max_length=200, help_text="The score that it is measured by.")
+    is_partial = models.BooleanField(default=False, help_text="It left out some examples.")
+    record_on = models.DateField(null=True, blank=True, help_text="The daily result it writes.")
+    created_at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    finished_at = models.DateTimeField(null=True, blank=True)
+    score = models.FloatField(null=True, blank=True)
+    sample_size = models.PositiveIntegerField(default=0, help_text="Results with that score.")
+    failed_jobs = models.PositiveIntegerField(default=0)
+    cost_usd = models.DecimalField(max_digits=20, decimal_places=12, default=Decimal(0))
+    judge_cost_usd = models.DecimalField(max_digits=20, decimal_places=12, default=Decimal(0))
+    mean_seconds = models.FloatField(default=0)
+    baseline = models.ForeignKey("self", models.SET_NULL, null=True, blank=True, related_name="+")
+    fell_short = models.BooleanField(default=False, help_text="It regressed, or missed a minimum.")
+    is_pinned = models.BooleanField("pinned as baseline", default=False)
+
+    class Meta:
+        indexes = (models.Index(name="experiment_dataset", fields=("dataset", "created_at")),)
+
+    def __str__(self) -> str:
+        return f"{self.dataset or 'recent jobs'} {str(self.id)[:8]}"
+
+
+class Result(models.Model):
+    """One example in one experiment. It holds copies, so it outlives the example and the job."""
+
+    experiment = models.ForeignKey(Experiment, models.CASCADE, related_name="results")
+    key = models.CharField(max_length=200)
+    # Of the input and the expected output: only results that share it are compared.
+    fingerprint = models.CharField(max_length=32)
+    repetition = models.PositiveSmallIntegerField(default=1)
+    input = models.JSONField()
+    expected = models.JSONField(null=True, blank=True)
+    metadata = models.JSONField(default=dict)
+
+    job = models.ForeignKey(Job, models.SET_NULL, null=True, blank=True, related_name="+")
+    is_done = models.BooleanField(default=False)
+    output = models.JSONField(null=True, blank=True)
+    error = models.TextField(blank=True)
+    confidence = models.FloatField(null=True, blank=True)
+    cost_usd = models.DecimalField(max_digits=20, decimal_places=12, default=Decimal(0))
+    judge_cost_usd = models.DecimalField(max_digits=20, decimal_places=12, default=Decimal(0))
+    seconds = models.FloatField(default=0)
+    # Each is an `evals.scorers.score.Score`.
+    scores = models.JSONField(default=list)
+    # The experiment's own score, and the scorer and version that gave it.
+    score = models.FloatField(null=True, blank=True)
+    scored_by = models.TextField(blank=True)
+
+    class Meta:
+        ordering = ("id",)
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Judgement(models.Model):
+    """One call to the judge, and its cost, which is never part of the job's."""
+
+    job = models.ForeignKey(Job, models.SET_NULL, null=True, related_name="judgements")
+    version = models.TextField(help_text="The model, and a digest of the prompt and rubric.")
+    score = models.FloatField(null=True, blank=True)
+    # {criterion: {score, reason}}
+    criteria = models.JSONField(default=dict)
+    error = models.TextField(blank=True)
+    # The worst case until the bill is known. Empty for a model with no price.
+    cost_usd = models.DecimalField(max_digits=20, decimal_places=12, null=True, blank=True)
+    created_at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    def __str__(self) -> str:
+        return f"Judgement {self.pk}"
+
+
+class PendingJudgement(models.Model):
+    """A finished job that was drawn for judging, and waits for the scheduler."""
+
+    job = models.OneToOneField(Job, models.CASCADE, primary_key=True, related_name="+")
+    due_at = models.DateTimeField(default=timezone.now, db_index=True)
+    attempts = models.PositiveSmallIntegerField(default=0)
+
+    def __str__(self) -> str:
+        return f"Pending judgement of job {self.job_id}"
+
+
+class DailyEvalResult(models.Model):
+    date = models.DateField(primary_key=True)
+    avg_score = models.DecimalField("average score", max_digits=4, decimal_places=2)
+    sample_size = models.PositiveIntegerField()
+    experiment_id = models.CharField(max_length=64, blank=True)
+    source = models.CharField(
+        max_length=16, choices=Source, default=Source.JUDGED, db_default=Source.JUDGED
+    )
+
+    class Meta:
+        db_table = "daily_eval_results"
+        verbose_name = "daily result"
+        constraints = (models.CheckConstraint(name="daily_scored", condition=Q(sample_size__gt=0)),)
+
+    def __str__(self) -> str:
+        return str(self.date)

@@ -1,0 +1,128 @@
+"""A model scores a job's output from 1 to 5 on a rubric."""
+
+import re
+from statistics import fmean
+from typing import Any
+
+from evals.datasets.drafts import digest
+from evals.models import Experiment, Judgement
+from evals.purse import OutOfMoney, Purse
+from evals.scorers import rubrics
+from evals.scorers.judge_spend import JudgeMeter
+from evals.scorers.score import BEST, ONE_TO_FIVE, WORST, Score
+from jobs.errors import InvalidInput
+from jobs.jsonable import clip_text, describe_error
+from jobs.models import Job, Span, SpanKind
+from jobs.runtime.chat_models import chat_model, split_model_name
+from jobs.runtime.db import released_connection
+
+JUDGE = "judge"
+# A reasoning model's thinking counts against it too.
+OUTPUT_TOKENS = 2000
+MAX_REASON_CHARS = 1000
+_FAMILIES = {
+    "gpt": r"gpt|^o\d",
+    "claude": "claude",
+    "gemini": "gemini|gemma",
+    "mistral": r"m[ia](ni|gi)?[sx]tral|codestral|devstral",
+    **{name: name for name in ("deepseek", "llama", "qwen", "grok")},
+}
+
+
+def check_model(name: str) -> None:
+    """Raises `InvalidInput` where no call could be made: an unknown provider, or no key."""
+    try:
+        chat_model(name, max_tokens=OUTPUT_TOKENS)
+    except Exception as error:
+        raise InvalidInput(f"Cannot use the model {name}: {describe_error(error)}") from error
+
+
+def same_family(first: str, second: str) -> bool:
+    """By the model's name and not the provider's, which may serve many families."""
+    return bool(first and second) and _family(first) == _family(second)
+
+
+def family_warning(experiment: Experiment) -> str:
+    """A judge tends to favour its own family's writing."""
+    judge = experiment.judge_model
+    if not judge:
+        return ""
+    calls = Span.objects.filter(job__in=experiment.results.values("job"), kind=SpanKind.MODEL)
+    used = {
+        experiment.model,
+        *(f":{name}" for name in calls.values_list("model", flat=True).distinct()),
+    }
+    kin = sorted(name.lstrip(":") for name in used if same_family(judge, name))
+    if not kin:
+        return ""
+    return f"The judge, {judge}, is of the same family as {kin[0]}, and may score it too kindly."
+
+
+def judge_version(*, model: str, graph: str) -> str:
+    return f"{model}/{digest(rubrics.instructions(rubrics.rubric_for(graph)))[:8]}"
+
+
+def judge_job(
+    *, job: Job, model: str, expected: Any = None, purse: Purse | None = None
+) -> Judgement:
+    """Judge the graph's own output. A judgement that failed has an error and no score."""
+    version = judge_version(model=model, graph=job.graph)
+    with released_connection():
+        earlier = job.judgements.filter(version=version, score__isnull=False).first()
+    if earlier:
+        earlier.cost_usd = None  # This caller did not pay for it.
+        return earlier
+
+    judgement = Judgement(job=job, version=version)
+    rubric = rubrics.rubric_for(job.graph)
+    prompt = [
+        ("system", rubrics.instructions(rubric)),
+        ("user", rubrics.material(input=job.input, output=job.output, expected=expected)),
+    ]
+    meter = JudgeMeter(judgement, purse or Purse())
+    try:
+        judge = chat_model(model, max_tokens=OUTPUT_TOKENS)
+        structured = judge.with_structured_output(rubrics.verdict_schema(rubric))
+        judgement.criteria = _marks(structured.invoke(prompt, {"callbacks": [meter]}), rubric)
+        judgement.score = fmean(mark["score"] for mark in judgement.criteria.values())
+    except OutOfMoney:
+        raise
+    except Exception as error:
+        judgement.error = describe_error(error, 500)
+    finally:
+        meter.settle()
+    if judgement.pk:  # The meter stores it when the call is sent.
+        with released_connection():
+            judgement.save(update_fields=["criteria", "score", "error", "cost_usd"])
+    return judgement
+
+
+def scores_of(judgement: Judgement) -> list[Score]:
+    version = judgement.version
+    return [
+        Score(JUDGE, judgement.score, JUDGE, version, ONE_TO_FIVE, judgement.error),
+        *(
+            Score(f"{JUDGE}.{name}", mark["score"], JUDGE, version, ONE_TO_FIVE, mark["reason"])
+            for name, mark in judgement.criteria.items()
+        ),
+    ]
+
+
+def _marks(verdict: Any, rubric: dict[str, str]) -> dict[str, dict[str, Any]]:
+    marks = {}
+    for name in rubric:
+        mark = verdict.get(name) if isinstance(verdict, dict) else None
+        if not isinstance(mark, dict):
+            raise ValueError(f"The judge gave no score for {name}.")
+        score = mark.get("score")
+        if type(score) not in (int, float) or not WORST <= mark["score"] <= BEST:
+            raise ValueError(f"The judge gave {name} {score!r}, which is not from 1 to 5.")
+        reason = clip_text(str(mark.get("reason") or ""), MAX_REASON_CHARS)
+        marks[name] = {"score": score, "reason": reason}
+    return marks
+
+
+def _family(name: str) -> str:
+    model = split_model_name(name)[1].lower().rpartition("/")[2]
+    known = (family for family, pattern in _FAMILIES.items() if re.search(pattern, model))
+    return next(known, re.split(r"[^a-z]", model)[0] or model)

@@ -1,0 +1,89 @@
+"""Holds a judge's call to its limits before it is sent, and prices it afterwards."""
+
+import zlib
+from decimal import Decimal
+from typing import Any
+
+from django.conf import settings
+from django.db import connection, transaction
+from django.db.models import Count, Q, Sum
+from django.utils import timezone
+from langchain_core.callbacks import BaseCallbackHandler
+from langchain_core.messages import BaseMessage
+from langchain_core.outputs import LLMResult
+
+from evals.models import Judgement
+from evals.purse import Purse
+from jobs.errors import BudgetExceeded
+from jobs.money import format_usd
+from jobs.runtime.db import released_connection
+from jobs.runtime.model_calls import Bill, Request, read_failure, read_reply, read_request
+from jobs.runtime.prices import Usage, cost_of
+
+# A model with no price cannot be limited in dollars.
+UNPRICED_CALLS_A_DAY = 2000
+_LOCK = zlib.crc32(b"agentops judge spend")
+
+
+class JudgeMeter(BaseCallbackHandler):
+    """Stores the judgement with its worst case, so that a call cut off by a crash still counts."""
+
+    raise_error = True
+
+    def __init__(self, judgement: Judgement, purse: Purse) -> None:
+        self._judgement = judgement
+        self._purse = purse
+        self._request = Request("", "", 0, 0)
+        self._held = Decimal(0)
+
+    def on_chat_model_start(
+        self, serialized: Any, messages: list[list[BaseMessage]], **details: Any
+    ) -> None:
+        metadata, params = details.get("metadata") or {}, details.get("invocation_params") or {}
+        self._request = request = read_request(messages[0], metadata, params)
+        worst_case = self._price(Usage(request.most_input_tokens, request.most_output_tokens or 0))
+        self._held = self._purse.hold_all(worst_case or Decimal(0))
+        with released_connection(), transaction.atomic():
+            _check_daily_limit(worst_case)
+            self._judgement.cost_usd = worst_case
+            self._judgement.save()
+
+    def on_llm_end(self, response: LLMResult, **details: Any) -> None:
+        self._charge(read_reply(response))
+
+    def on_llm_error(self, error: BaseException, **details: Any) -> None:
+        self._charge(read_failure(error, details.get("response")))
+
+    def settle(self) -> None:
+        self._purse.settle(held=self._held, spent=self._judgement.cost_usd or Decimal(0))
+
+    def _charge(self, bill: Bill) -> None:
+        if bill.free:
+            self._judgement.cost_usd = Decimal(0)
+        elif bill.usage:
+            cost = self._price(bill.usage, bill.model, bill.tier)
+            self._judgement.cost_usd = self._price(bill.usage) if cost is None else cost
+
+    def _price(self, usage: Usage, model: str = "", tier: str = "") -> Decimal | None:
+        request = self._request
+        return cost_of(usage, model=model or request.model, provider=request.provider, tier=tier)
+
+
+def _check_daily_limit(worst_case: Decimal | None) -> None:
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_LOCK])
+    midnight = timezone.now().replace(hour=0, minute=0, second=0, microsecond=0)
+    today = Judgement.objects.filter(created_at__gte=midnight).aggregate(
+        spent=Sum("cost_usd", default=Decimal(0)), unpriced=Count("pk", filter=Q(cost_usd=None))
+    )
+    limit = settings.AGENTOPS_JUDGE_DAILY_USD
+    if today["spent"] + (worst_case or 0) > limit:
+        raise BudgetExceeded(
+            f"The judge has spent {format_usd(today['spent'])} today, and this call could pass "
+            f"AGENTOPS_JUDGE_DAILY_USD, which is {format_usd(limit)}."
+        )
+    if worst_case is None and today["unpriced"] >= UNPRICED_CALLS_A_DAY:
+        raise BudgetExceeded(
+            f"A judge with no price makes {UNPRICED_CALLS_A_DAY:,} calls a day at most. "
+            "Give it one in AGENTOPS_PRICES."
+        )

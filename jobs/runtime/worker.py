@@ -58,6 +58,8 @@ class SlotWorker:
                 shutdown.request_restart()
             elif self._wait_for(lambda: self._busy < self.slots):
                 self._fill_a_slot()
+        if self._busy:
+            logger.warning("Stopping: %d jobs are handed on at their next step.", self._busy)
         while not self._wait_for(lambda: self._busy == 0):
             if shutdown.overdue(HAND_ON_SECONDS):
                 break

@@ -9,6 +9,7 @@ AGENTOPS_SCHEDULE += [
     {"task": "jobs.services.sweeps.recover_crashed_jobs", "every": 1},
     {"task": "jobs.services.sweeps.redeliver_queued_jobs", "every": 2},
     {"task": "jobs.services.sweeps.expire_questions", "every": 1},
+    {"task": "jobs.services.retention.prune", "daily_at": "03:00"},
 ]
 
 # Graphs and models
@@ -35,3 +36,8 @@ AGENTOPS_LEASE_SECONDS = env.float("AGENTOPS_LEASE_SECONDS", default=12)
 AGENTOPS_DRAIN_SECONDS = env.float("AGENTOPS_DRAIN_SECONDS", default=20)
 AGENTOPS_HUNG_STEP_LIMIT = env.int("AGENTOPS_HUNG_STEP_LIMIT", default=10)
 AGENTOPS_ISOLATED_SLOTS = env.int("AGENTOPS_ISOLATED_SLOTS", default=8)
+
+# Retention
+
+AGENTOPS_KEEP_CONTENTS_DAYS = env.int("AGENTOPS_KEEP_CONTENTS_DAYS", default=14)
+AGENTOPS_KEEP_JOBS_DAYS = env.int("AGENTOPS_KEEP_JOBS_DAYS", default=400)

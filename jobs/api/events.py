@@ -9,9 +9,8 @@ from uuid import UUID
 
 from django.db import connection
 from django.http import HttpResponseBase, StreamingHttpResponse
-from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import OpenApiParameter, extend_schema
-from rest_framework import status
+from rest_framework import serializers, status
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
@@ -89,7 +88,7 @@ def _read(streams: list[_Stream]) -> list[tuple[Any, ...]]:
     try:
         with released_connection(), connection.cursor() as cursor:
             cursor.execute(_NEW_EVENTS, [job_ids, last_ids, EVENTS_PER_POLL])
-            return cursor.fetchall()
+            return list(cursor)
     except OUTAGES:
         return []
 
@@ -102,6 +101,12 @@ def _message(event_id: int, kind: str, data: str) -> str:
 _poller = _Poller()
 
 
+class EventSerializer(serializers.Serializer):
+    id = serializers.CharField(required=False)
+    event = serializers.CharField(required=False)
+    data = serializers.CharField(help_text="JSON.")  # type: ignore[assignment]
+
+
 class EventsView(APIView):
     def perform_content_negotiation(self, request: Request, force: bool = False) -> Any:
         # A client that accepts only the stream still gets its errors as JSON.
@@ -111,7 +116,7 @@ class EventsView(APIView):
         summary="Follow a job",
         description="Events `status`, `step`, `cost` and `question`. It ends with the job.",
         parameters=[OpenApiParameter("Last-Event-ID", int, OpenApiParameter.HEADER)],
-        responses={(200, "text/event-stream"): OpenApiTypes.STR, 204: None, **ERRORS},
+        responses={(200, "text/event-stream"): EventSerializer, 204: None, **ERRORS},
     )
     def get(self, request: Request, job_id: UUID) -> HttpResponseBase:
         # The stream outlasts this call, and must not keep its connection.

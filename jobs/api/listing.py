@@ -1,10 +1,13 @@
 """Filters and pages of lists. No list counts its rows."""
 
+from datetime import UTC
 from typing import Any
 
 import django_filters
 from django.core.exceptions import ValidationError
+from django.db import DataError
 from django.db.models import QuerySet
+from django_filters.fields import IsoDateTimeField
 from rest_framework.exceptions import NotFound
 from rest_framework.pagination import CursorPagination
 from rest_framework.response import Response
@@ -14,6 +17,20 @@ from jobs.models import Job, Purpose, ReviewStatus
 from jobs.states import JobStatus
 
 
+class MomentField(IsoDateTimeField):
+    def clean(self, value: Any) -> Any:
+        moment = super().clean(value)
+        try:
+            # PostgreSQL knows fewer offsets than ISO 8601 does.
+            return moment and moment.astimezone(UTC)
+        except OverflowError as error:
+            raise ValidationError("The date is out of range.") from error
+
+
+class MomentFilter(django_filters.IsoDateTimeFilter):
+    field_class = MomentField
+
+
 class JobFilter(django_filters.FilterSet):
     status = django_filters.MultipleChoiceFilter(choices=JobStatus.choices, distinct=False)
     graph = django_filters.CharFilter()
@@ -21,8 +38,8 @@ class JobFilter(django_filters.FilterSet):
     review_status = django_filters.ChoiceFilter(choices=ReviewStatus.choices)
     tag = django_filters.CharFilter(method="has_tag")
     replay_of = django_filters.UUIDFilter()
-    created_after = django_filters.IsoDateTimeFilter("created_at", "gte")
-    created_before = django_filters.IsoDateTimeFilter("created_at", "lt")
+    created_after = MomentFilter("created_at", "gte")
+    created_before = MomentFilter("created_at", "lt")
 
     class Meta:
         model = Job
@@ -41,7 +58,7 @@ class NewestFirst(CursorPagination):
     def paginate_queryset(self, *arguments: Any, **named: Any) -> Any:
         try:
             return super().paginate_queryset(*arguments, **named)
-        except (NotFound, ValidationError, ValueError) as error:
+        except (NotFound, ValidationError, ValueError, DataError) as error:
             raise InvalidInput("This is not a cursor from `next`.", field="cursor") from error
 
     def get_paginated_response(self, data: Any) -> Response:

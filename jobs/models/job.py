@@ -106,6 +106,9 @@ class Job(models.Model):
     claimed_at = models.DateTimeField(null=True, blank=True)
     finished_at = models.DateTimeField(null=True, blank=True)
     run_seconds = models.FloatField(default=0, help_text="Time on a worker, without waits.")
+    contents_pruned = models.BooleanField(
+        default=False, help_text="Its checkpoints, and its spans' inputs and outputs, are gone."
+    )
 
     class Meta:
         permissions = (("review_job", "Can see and review every job"),)
@@ -149,6 +152,11 @@ class Job(models.Model):
                 name="job_owner_active",
                 fields=("owner", "status"),
                 condition=Q(status__in=ACTIVE_STATUSES),
+            ),
+            models.Index(
+                name="job_unpruned",
+                fields=("finished_at",),
+                condition=Q(finished_at__isnull=False, contents_pruned=False),
             ),
             GinIndex(name="job_tags", fields=("tags",)),
         )

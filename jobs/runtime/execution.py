@@ -3,6 +3,7 @@
 from uuid import UUID
 
 from jobs.runtime.attempt import Attempt
+from jobs.runtime.current import working_on
 from jobs.runtime.isolation import needs_isolation, run_isolated
 from jobs.runtime.leases import claim, holding
 
@@ -10,7 +11,7 @@ from jobs.runtime.leases import claim, holding
 def run_job(job_id: UUID | str) -> None:
     """Run the job as far as it goes, if it is still queued. A late entry finds nothing to do."""
     if job := claim(job_id):
-        with holding(job) as lease:
+        with working_on(job), holding(job) as lease:
             if needs_isolation(job):
                 run_isolated(job, lease)
             else:

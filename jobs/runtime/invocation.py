@@ -58,7 +58,9 @@ class Invocation:
         if isinstance(made, AbstractContextManager):
             with made as graph:
                 return self.run(_compiled(graph), input, context)
-        if isinstance(made, StateGraph | Pregel) and _is_blocking(made := _compiled(made)):
+        if isinstance(made, StateGraph):
+            made = made.compile()
+        if isinstance(made, Pregel) and _is_blocking(made):
             graph, options = self._prepare(made, context)
             return self._result(graph, graph.invoke(input, self.config, **options))
         self._task = asyncio.run_coroutine_threadsafe(

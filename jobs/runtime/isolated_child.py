@@ -16,6 +16,7 @@ def main(job_id: str, token: str) -> None:
 
     from jobs.models import Job
     from jobs.runtime.attempt import Attempt
+    from jobs.runtime.current import current_job
     from jobs.runtime.db import released_connection, through_outages
     from jobs.runtime.leases import Lease
     from jobs.runtime.shutdown import shutdown
@@ -29,6 +30,7 @@ def main(job_id: str, token: str) -> None:
 
     signal.signal(signal.SIGTERM, shutdown.request)
     if job := through_outages(take_over):
+        current_job.set(job)
         Attempt(job, Lease(job.pk, job.lease)).run()
 
 

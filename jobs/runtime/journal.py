@@ -16,7 +16,7 @@ from typing import Any
 from jobs import signals
 from jobs.models import EventKind, Job, Span
 from jobs.runtime.db import checkpoint_pool, through_outages
-from jobs.runtime.leases import Lease, LeaseLost
+from jobs.runtime.leases import Lease, LeaseLost, lease_duration
 
 Row = dict[str, Any]
 
@@ -33,7 +33,8 @@ job AS (
     UPDATE jobs_job SET
         running_cost_usd = (doc->>'running_cost_usd')::numeric,
         cost_budget_exceeded = (doc->>'cost_budget_exceeded')::boolean,
-        checkpoint_id = doc->>'checkpoint_id'
+        checkpoint_id = doc->>'checkpoint_id',
+        lease_expires_at = now() + %(duration)s
     FROM batch WHERE id = %(job)s AND lease = %(lease)s
     RETURNING id, requested_action, doc
 ), stored_blobs AS (
@@ -138,6 +139,13 @@ class Journal:
         with self._pending_lock:
             self._batch()
 
+    def confirm_lease(self) -> None:
+        """Raise `LeaseLost` before new work begins on a job that has gone to another worker."""
+        self.lease.check()
+        if self.lease.is_in_doubt:
+            self.touch()
+            self.flush()
+
     def pending_seconds(self) -> float:
         batch = self._pending
         return time.monotonic() - batch.opened_at if batch else 0
@@ -177,9 +185,11 @@ class Journal:
     def _store(self, batch: str) -> str:
         self.lease.check()
         params = {"batch": batch, "job": self.job.pk, "lease": self.lease.token}
+        asked_at = time.monotonic()
         with checkpoint_pool().connection() as database:
-            row = database.execute(_STORE, params).fetchone()
+            row = database.execute(_STORE, params | {"duration": lease_duration()}).fetchone()
         if row is None:
             self.lease.lost.set()
             raise LeaseLost
+        self.lease.renewed_at = asked_at
         return str(row["requested_action"])

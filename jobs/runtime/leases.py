@@ -77,6 +77,12 @@ class Lease:
     job_id: UUID
     token: UUID | None
     lost: threading.Event = field(default_factory=threading.Event)
+    renewed_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Renewals have stopped: the process was frozen, or cut off from the database."""
+        return time.monotonic() - self.renewed_at > lease_duration().total_seconds() / 2
 
     def check(self) -> None:
         if self.lost.is_set():
@@ -135,11 +141,14 @@ class _Keeper:
         if not leases:
             return
         ids, tokens = [lease.job_id for lease in leases], [lease.token for lease in leases]
+        asked_at = time.monotonic()
         with checkpoint_pool().connection() as database:
             rows = database.execute(_RENEW, (lease_duration(), ids, tokens)).fetchall()
         renewed = {row["lease"] for row in rows}
         for lease in leases:
-            if lease.token not in renewed:
+            if lease.token in renewed:
+                lease.renewed_at = asked_at
+            else:
                 lease.lost.set()
 
 

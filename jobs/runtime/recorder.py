@@ -92,7 +92,7 @@ class Recorder(BaseCallbackHandler):
         # Routers and nested runnables inherit the node's name; only the node has this tag.
         node = (metadata or {}).get("langgraph_node", START)
         if node != START and any(tag.startswith("graph:step:") for tag in tags or ()):
-            self._journal.lease.check()
+            self._journal.confirm_lease()
             self.begin(
                 SpanKind.STEP, node, run_id=run_id, parent_run_id=parent_run_id, input=inputs
             )
@@ -116,7 +116,7 @@ class Recorder(BaseCallbackHandler):
         parent_run_id: UUID | None = None,
         **kwargs: Any,
     ) -> None:
-        self._journal.lease.check()
+        self._journal.confirm_lease()
         name = kwargs.get("name") or (serialized or {}).get("name") or "tool"
         input = kwargs.get("inputs") or input_str
         self.begin(SpanKind.TOOL, name, run_id=run_id, parent_run_id=parent_run_id, input=input)

@@ -93,7 +93,7 @@ class SlotWorker:
                 entry, _ = taken
                 # The row is the record of what happened; RQ's registries are not needed.
                 first.connection.delete(entry.key)
-                self._start(lambda: entry.func(*entry.args))  # type: ignore[misc]
+                self._start(lambda: entry.func(*entry.args))
 
     def _take_rows(self) -> None:
         with suppress(*OUTAGES), released_connection():

@@ -2,6 +2,7 @@
 
 import pytest
 
+from jobs.runtime import chat_models
 from tests.fakes.loopback import LoopbackServer
 from tests.fakes.openai import OpenAIServer
 
@@ -19,4 +20,5 @@ def openai_server(monkeypatch):
     with OpenAIServer() as server:
         for name, value in server.env.items():
             monkeypatch.setenv(name, value)
+        chat_models._client.cache_clear()
         yield server

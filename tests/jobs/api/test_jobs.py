@@ -118,7 +118,19 @@ def test_the_list_is_filtered_and_paged(api, member, django_assert_max_num_queri
     assert seen == [str(job.pk) for job in reversed(wanted)]
 
 
-@pytest.mark.parametrize("query", ["status=done", "cursor=nonsense", "cursor=cD14", "graph=%00"])
+def test_any_offset_can_bound_the_list(api, member):
+    JobFactory(owner=member)
+
+    assert len(api.get("/jobs?created_after=2020-01-01T00:00-17:35").json()["results"]) == 1
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        *("status=done", "cursor=nonsense", "cursor=cD14", "graph=%00"),
+        "created_before=9999-12-31T23:00-05:00",
+    ],
+)
 def test_a_bad_filter_is_named(api, query):
     response = api.get(f"/jobs?{query}")
 

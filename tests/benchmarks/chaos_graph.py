@@ -1,0 +1,47 @@
+"""The chaos run's workload: steps that each log their start and make one model call."""
+
+import operator
+from typing import Annotated, TypedDict
+
+from langgraph.graph import END, START, StateGraph
+from langgraph.runtime import Runtime
+
+from tests.support.graphs.paid import chat
+
+STEPS = 4
+
+
+class State(TypedDict):
+    name: str
+    log: str
+    done: Annotated[list[int], operator.add]
+
+
+def _begin(state, runtime):
+    number = len(state["done"])
+    with open(state["log"], "a") as log:
+        log.write(f"{runtime.execution_info.node_first_attempt_time} {state['name']} {number}\n")
+    return number
+
+
+def step(state: State, runtime: Runtime):
+    number = _begin(state, runtime)
+    chat({}).invoke(f"{state['name']} {number}")
+    return {"done": [number]}
+
+
+async def async_step(state: State, runtime: Runtime):
+    number = _begin(state, runtime)
+    await chat({}).ainvoke(f"{state['name']} {number}")
+    return {"done": [number]}
+
+
+def _build(node):
+    builder = StateGraph(State).add_node("step", node).add_edge(START, "step")
+    return builder.add_conditional_edges(
+        "step", lambda s: "step" if len(s["done"]) < STEPS else END
+    )
+
+
+blocking = _build(step)
+awaiting = _build(async_step)

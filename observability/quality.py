@@ -11,7 +11,7 @@ class Quality:
     sample_size: int
 
 
-# Given a moment, the quality of each graph's real jobs over the 7 days up to it.
+# Given a moment, the quality of real jobs over the 7 days up to it: by graph, and of all as "".
 QualitySource = Callable[[datetime], Mapping[str, Quality]]
 
 _sources: list[QualitySource] = []

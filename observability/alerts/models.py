@@ -144,7 +144,7 @@ class Alert(models.Model):
 class Hit(models.Model):
     """A job or question that a rule has found, so that it is reported once."""
 
-    rule = models.ForeignKey(Rule, models.CASCADE, related_name="hits", db_index=False)
+    rule = models.ForeignKey(Rule, models.SET_NULL, null=True, related_name="hits", db_index=False)
     subject = models.UUIDField()
     # No foreign key: the history outlives the job.
     job_id = models.UUIDField()

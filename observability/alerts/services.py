@@ -20,7 +20,7 @@ from observability.alerts.notices import (
 )
 
 MOST_DETAILS = 20
-MOST_JOBS = 50
+MOST_JOBS = 100
 LONGEST_LINE = 1000
 TEST_SOURCE = "test"
 

@@ -19,7 +19,7 @@ LONGEST_SUMMARY = 1024
 @register
 class PagerDuty(Channel):
     name = ChannelName.PAGERDUTY.value
-    min_interval_seconds = 0.5  # It takes 120 events a minute for each key.
+    min_interval_seconds = 0.5
 
     def send(self, message: Message) -> None:
         if not settings.PAGERDUTY_ROUTING_KEY:

@@ -269,7 +269,8 @@ class Migration(migrations.Migration):
                     "rule",
                     models.ForeignKey(
                         db_index=False,
-                        on_delete=django.db.models.deletion.CASCADE,
+                        null=True,
+                        on_delete=django.db.models.deletion.SET_NULL,
                         related_name="hits",
                         to="alerts.rule",
                     ),

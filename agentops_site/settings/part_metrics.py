@@ -1,8 +1,37 @@
 from django.core.exceptions import ImproperlyConfigured
 
-from .base import INSTALLED_APPS, env
+from .base import AGENTOPS_SCHEDULE, INSTALLED_APPS, LOGGING, MIDDLEWARE, env
 
-INSTALLED_APPS += ["observability.alerts"]
+INSTALLED_APPS += ["observability.alerts", "observability.metrics", "observability.otlp"]
+MIDDLEWARE.insert(0, "observability.metrics.middleware.measure_requests")
+AGENTOPS_SCHEDULE += [
+    {"task": "observability.alerts.checks.check_rules", "every": 5},
+    {"task": "observability.alerts.checks.prune_history", "daily_at": "03:40"},
+]
+
+# Metrics, OTLP traces and logs
+
+AGENTOPS_METRICS_HOST = env.str("AGENTOPS_METRICS_HOST", default="127.0.0.1")
+AGENTOPS_API_METRICS_PORT = env.at_least(0, "AGENTOPS_API_METRICS_PORT", default=8001)
+AGENTOPS_WORKER_METRICS_PORT = env.at_least(0, "AGENTOPS_WORKER_METRICS_PORT", default=8002)
+if max(AGENTOPS_API_METRICS_PORT, AGENTOPS_WORKER_METRICS_PORT) > 65535:
+    raise ImproperlyConfigured(
+        "AGENTOPS_API_METRICS_PORT and AGENTOPS_WORKER_METRICS_PORT must be 65535 or less."
+    )
+
+_collector = env.str("OTEL_EXPORTER_OTLP_ENDPOINT", default="").rstrip("/")
+AGENTOPS_OTLP_ENDPOINT = env.str(
+    "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", default=_collector and f"{_collector}/v1/traces"
+)
+if AGENTOPS_OTLP_ENDPOINT and not AGENTOPS_OTLP_ENDPOINT.startswith(("http://", "https://")):
+    raise ImproperlyConfigured("OTEL_EXPORTER_OTLP_ENDPOINT must look like http://collector:4318.")
+AGENTOPS_OTLP_CONTENT = env.bool("AGENTOPS_OTLP_CONTENT", default=False)
+
+LOGGING["formatters"]["plain"]["class"] = "observability.logs.PlainFormatter"
+LOGGING["formatters"]["json"] = {"class": "observability.logs.JsonFormatter"}
+LOGGING["handlers"]["console"]["formatter"] = env.one_of(
+    ["PLAIN", "JSON"], "AGENTOPS_LOG_FORMAT", default="PLAIN"
+).lower()
 
 # Alert channels
 

@@ -1,0 +1,48 @@
+"""Log formatters that name the job, and its checkpoint, that a line was written under."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from django.apps import apps
+
+from jobs.jsonable import to_jsonable
+
+
+class PlainFormatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        ids = " ".join(f"{name}={value}" for name, value in _job_ids().items() if value)
+        return f"{super().formatMessage(record)} [{ids}]" if ids else super().formatMessage(record)
+
+
+class JsonFormatter(logging.Formatter):
+    """One object a line."""
+
+    # Whatever else a record has was given as `extra`.
+    _STANDARD = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime", "request"}
+
+    def format(self, record: logging.LogRecord) -> str:
+        line: dict[str, object] = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname,
+            "logger": record.name,
+            "message": record.getMessage(),
+            **_job_ids(),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        if record.stack_info:
+            line["stack"] = record.stack_info
+        for name, value in vars(record).items():
+            if name not in self._STANDARD and name not in line:
+                line[name] = to_jsonable(value)
+        return json.dumps(line)
+
+
+def _job_ids() -> dict[str, str | None]:
+    if not apps.ready:  # Logging is set up before models can be imported.
+        return {}
+    from jobs.runtime.current import current_job
+
+    job = current_job.get()
+    return {"job_id": str(job.pk), "checkpoint_id": job.checkpoint_id or None} if job else {}

@@ -1,0 +1,1 @@
+"""Measurements of jobs and requests, recorded through OpenTelemetry and served to Prometheus."""

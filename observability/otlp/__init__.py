@@ -1,0 +1,1 @@
+"""Traces over OTLP, with the GenAI conventions."""

@@ -1,3 +1,10 @@
 """The console's pages about jobs, and the parts that its other pages share."""
 
+from django.contrib import admin
+
 from jobs.admin import job  # noqa: F401
+from jobs.admin.export import export_csv
+
+admin.site.enable_nav_sidebar = False  # templates/admin/base_site.html has its own
+admin.site.empty_value_display = "–"
+admin.site.add_action(export_csv)

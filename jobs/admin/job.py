@@ -1,23 +1,114 @@
+"""The list of jobs."""
+
+from datetime import timedelta
 from typing import Any
 
 from django.contrib import admin
+from django.db.models import QuerySet
 from django.http import HttpRequest
+from django.urls import URLPattern
+from django.utils import timezone
 
-from jobs.models import Job
+from jobs import services
+from jobs.admin import display, job_views
+from jobs.admin.access import ReviewersAdmin, reviewer_path
+from jobs.admin.lists import SEARCH_WINDOW, GraphFilter, LargeTableAdmin, search_jobs, with_titles
+from jobs.models import Job, RequestedAction, ReviewStatus
+from jobs.review.services import send_to_review
+from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, JobStatus
+
+
+class CreatedFilter(admin.SimpleListFilter):
+    title = parameter_name = "created"
+    HOURS = {"1h": 1, "24h": 24, "7d": 7 * 24, "30d": 30 * 24}
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        names = ("Last hour", "Last 24 hours", "Last 7 days", "Last 30 days")
+        return list(zip(self.HOURS, names, strict=True))
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Job]) -> QuerySet[Job]:
+        if hours := self.HOURS.get(self.value() or ""):
+            return queryset.filter(created_at__gte=timezone.now() - timedelta(hours=hours))
+        return queryset
 
 
 @admin.register(Job)
-class JobAdmin(admin.ModelAdmin[Job]):
-    list_display = ("__str__", "status", "confidence", "created_at")
-    list_filter = ("status",)
-    ordering = ("-created_at",)
-    fields = ("status", "input")
+class JobAdmin(ReviewersAdmin, LargeTableAdmin):
+    list_display = ("job", "state", "review", "sureness", "cost", "time", "owner", "created")
+    list_filter = ("status", GraphFilter, "review_status", "purpose", CreatedFilter)
+    list_select_related = ("owner",)
+    ordering = ("-created_at", "-pk")
+    search_fields = ("id",)
+    search_help_text = f"Id, tag:name, or a title among the newest {SEARCH_WINDOW:,}"
+    actions = ("pause", "resume", "cancel", "review_selected")
+    csv_columns = (
+        *("id", "title", "graph", "status", "purpose", "review_status", "confidence"),
+        *("running_cost_usd", "run_seconds", "error_code", "owner", "tags"),
+        *("created_at", "finished_at"),
+    )
 
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Job]:
+        return with_titles(super().get_queryset(request))
 
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Job], search_term: str
+    ) -> tuple[QuerySet[Job], bool]:
+        return search_jobs(queryset, search_term), False
 
-    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
+    def get_urls(self) -> list[URLPattern]:
+        return [
+            reviewer_path("add/", job_views.new_job, "jobs_job_add"),
+            reviewer_path("<uuid:job_id>/change/", job_views.job_page, "jobs_job_page"),
+            reviewer_path("<uuid:job_id>/act/", job_views.act, "jobs_job_act"),
+            reviewer_path("<uuid:job_id>/replay/", job_views.replay, "jobs_job_replay"),
+            *super().get_urls(),
+        ]
+
+    def job(self, job: Job) -> str:
+        return display.job_cell(job)
+
+    def title(self, job: Job) -> str:
+        return display.title_of(job)
+
+    @admin.display(description="status")
+    def state(self, job: Job) -> str:
+        return display.badge(job.status)
+
+    def review(self, job: Job) -> str:
+        return display.badge(job.review_status)
+
+    @admin.display(description="confidence")
+    def sureness(self, job: Job) -> str:
+        return display.confidence(job.confidence)
+
+    def cost(self, job: Job) -> str:
+        return display.usd(job.running_cost_usd)
+
+    @admin.display(description="duration")
+    def time(self, job: Job) -> str:
+        return display.duration(job.run_seconds or None)
+
+    def created(self, job: Job) -> str:
+        return display.ago(job.created_at)
+
+    @admin.action(description="Pause", permissions=["view"])
+    def pause(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
+        jobs = jobs.filter(status__in=(JobStatus.QUEUED, JobStatus.RUNNING), requested_action="")
+        self.for_each(request, jobs, lambda pk: services.pause_job(job_id=pk), "Paused")
+
+    @admin.action(description="Resume", permissions=["view"])
+    def resume(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
+        jobs = jobs.filter(status=JobStatus.PAUSED)
+        self.for_each(request, jobs, lambda pk: services.resume_job(job_id=pk), "Resumed")
+
+    @admin.action(description="Cancel", permissions=["view"])
+    def cancel(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
+        jobs = jobs.filter(status__in=ACTIVE_STATUSES)
+        jobs = jobs.exclude(requested_action=RequestedAction.CANCEL)
+        self.for_each(request, jobs, lambda pk: services.cancel_job(job_id=pk), "Cancelled")
+
+    @admin.action(description="Send to review", permissions=["view"])
+    def review_selected(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
+        jobs = jobs.filter(status__in=FINAL_STATUSES).exclude(review_status=ReviewStatus.PENDING)
+        user = job_views.user_of(request)
+        self.for_each(request, jobs, lambda pk: send_to_review(job_id=pk, user=user), "Sent")

@@ -1,16 +1,103 @@
-"""How the console shows values: `{% load console %}`."""
+"""What the console's templates share: `{% load console %}`."""
 
-import json
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from django import template
+from django.db.models.options import Options
+from django.template import Engine
+from django.utils.html import format_html
+from django.utils.safestring import SafeString, mark_safe
+from django.utils.text import capfirst
 
-from jobs.money import format_usd
+from jobs.admin import display
+from jobs.admin.navigation import NAMES, navigation
+from jobs.jsonable import clip_text
+from jobs.models import Job
+from jobs.review.citations import citations
+from jobs.review.reports import TRIAGE, code_of, report_of
+
+MOST_FIELDS = 40
 
 register = template.Library()
-register.filter("usd", format_usd)
+for _filter in (
+    *(display.ago, display.badge, display.confidence, display.duration, display.job_cell),
+    *(display.markdown, display.pretty_json, display.title_of, display.usd),
+):
+    register.filter(_filter)
+register.simple_tag(navigation)
+
+
+@register.simple_tag(takes_context=True)
+def slot(context: template.Context, name: str) -> SafeString:
+    """Include every template in console/slots/NAME/, so that any app can add to a page."""
+    engine = Engine.get_default()
+    return mark_safe("".join(engine.get_template(each).render(context) for each in _fillers(name)))
+
+
+@cache
+def _fillers(name: str) -> list[str]:
+    folder = f"console/slots/{name}"
+    found = [
+        path for root in Engine.get_default().dirs for path in Path(root, folder).glob("*.html")
+    ]
+    return sorted({f"{folder}/{path.name}" for path in found})
+
+
+@register.simple_tag
+def icon(name: str) -> SafeString:
+    """One of those in console/icons.html."""
+    return format_html('<svg class="icon" aria-hidden="true"><use href="#i-{}"/></svg>', name)
+
+
+@register.inclusion_tag("console/value.html")
+def value(shown: Any) -> dict[str, Any]:
+    """Any JSON: an object field by field, a conversation message by message, text as text."""
+    if isinstance(shown, dict) and 0 < len(shown) <= MOST_FIELDS:
+        fields = list(shown.items())
+    elif isinstance(shown, list) and 0 < len(shown) <= MOST_FIELDS and all(map(_is_message, shown)):
+        fields = [(each["role"], each["content"] if len(each) == 2 else each) for each in shown]
+    else:
+        return {"text": _as_text(shown)}
+    return {"fields": [(name, _as_text(each)) for name, each in fields]}
+
+
+@register.inclusion_tag("console/job/input.html")
+def job_input(job: Job) -> dict[str, Any]:
+    is_issue = job.graph == TRIAGE and isinstance(job.input, dict) and "title" in job.input
+    answered = job.questions.exclude(closed_at=None).select_related("answered_by")
+    return {"job": job, "issue": job.input if is_issue else None, "questions": answered[:20]}
+
+
+@register.inclusion_tag("console/job/result.html")
+def job_result(job: Job) -> dict[str, Any]:
+    if (report := report_of(job)) is None:
+        return {"job": job}
+    code, commit = code_of(job), report.get("commit")
+    return {
+        "job": job,
+        "report": report,
+        "citations": citations(report.get("relevant_files") or [], code),
+        "code_has_changed": code and commit and code.commit != commit,
+    }
 
 
 @register.filter
-def pretty_json(value: Any) -> str:
-    return json.dumps(value, indent=2, ensure_ascii=False)
+def list_name(options: Options) -> str:
+    return NAMES.get(options.label_lower) or capfirst(str(options.verbose_name_plural))
+
+
+@register.filter
+def web_url(url: object) -> str:
+    """The address, if a link may lead there."""
+    return url if isinstance(url, str) and url.startswith(("https://", "http://")) else ""
+
+
+def _is_message(item: Any) -> bool:
+    return isinstance(item, dict) and "role" in item and "content" in item
+
+
+def _as_text(shown: Any) -> str:
+    text = shown if isinstance(shown, str) else display.pretty_json(shown)
+    return clip_text(text, display.LONGEST_SHOWN)

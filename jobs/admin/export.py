@@ -1,0 +1,67 @@
+"""Any list of the admin as CSV."""
+
+import csv
+import html
+import re
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+from django.contrib import admin
+from django.contrib.admin.utils import label_for_field, lookup_field
+from django.db.models import QuerySet
+from django.http import HttpRequest, StreamingHttpResponse
+from django.utils.html import strip_tags
+from django.utils.safestring import SafeData
+from django.utils.text import slugify
+
+# Where a cell may begin. Some spreadsheets split at semicolons, tabs or new lines despite quotes.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[ \"]*[=+\-@＝＋－＠])|^(?=\s)")
+ROWS_PER_CHUNK = 500
+
+
+class _Echo:
+    def write(self, line: str) -> str:
+        return line
+
+
+@admin.action(description="Export as CSV", permissions=["view"])
+def export_csv(
+    model_admin: admin.ModelAdmin, request: HttpRequest, queryset: QuerySet[Any]
+) -> StreamingHttpResponse:
+    """The columns are the admin's `csv_columns`, or else those that its list shows."""
+    columns = getattr(model_admin, "csv_columns", None) or model_admin.get_list_display(request)
+    writer = csv.writer(_Echo())
+
+    def chunks() -> Iterator[str]:
+        # The byte-order mark tells Excel that this is UTF-8.
+        labels = [label_for_field(name, queryset.model, model_admin) for name in columns]
+        lines = ["\ufeff", writer.writerow(map(cell, labels))]
+        for row in queryset.iterator(ROWS_PER_CHUNK):
+            values = [lookup_field(name, row, model_admin)[2] for name in columns]
+            lines.append(writer.writerow(map(cell, values)))
+            if len(lines) >= ROWS_PER_CHUNK:
+                yield "".join(lines)
+                lines.clear()
+        yield "".join(lines)
+
+    name = slugify(str(model_admin.opts.verbose_name_plural))
+    return StreamingHttpResponse(
+        chunks(),
+        content_type="text/csv; charset=utf-8",
+        headers={"Content-Disposition": f'attachment; filename="{name}.csv"'},
+    )
+
+
+def cell(value: object) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    if value is None:
+        return ""
+    if isinstance(value, Decimal):
+        return f"{value.normalize():f}"
+    if isinstance(value, int | float):
+        return str(value)
+    if isinstance(value, SafeData):
+        value = html.unescape(strip_tags(str(value)))
+    text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+    return _FORMULA_START.sub(r"\g<0>'", text)

@@ -1,0 +1,122 @@
+"""A job's page, and what can be done from it."""
+
+from typing import Any, cast
+from uuid import UUID
+
+from django.contrib import admin, messages
+from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
+from django.http import Http404, HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.template.response import TemplateResponse
+from django.views.decorators.http import require_POST
+
+from jobs import services
+from jobs.admin.display import title_of
+from jobs.admin.forms import AnswerForm, NewJobForm, NewTriageForm, ReplayForm, TextField
+from jobs.errors import DomainError
+from jobs.models import Job
+from jobs.review.reports import TRIAGE
+from jobs.review.services import give_feedback, send_to_review
+from jobs.runtime.registry import graph_names
+
+CONTROLS = {
+    "pause": services.pause_job,
+    "resume": services.resume_job,
+    "cancel": services.cancel_job,
+}
+MOST_LISTED = 20
+
+
+def page(request: HttpRequest, template: str, /, status: int = 200, **context: Any) -> HttpResponse:
+    context = admin.site.each_context(request) | context
+    return TemplateResponse(request, f"console/{template}.html", context, status=status)
+
+
+def user_of(request: HttpRequest) -> User:
+    return cast(User, request.user)
+
+
+def job_page(request: HttpRequest, job_id: UUID) -> HttpResponse:
+    """Answers are posted here, so that a refused one is shown again as it was typed."""
+    job = get_object_or_404(Job.objects.select_related("owner"), pk=job_id)
+    forms = {question.pk: AnswerForm(question=question) for question in job.open_questions}
+    if request.method == "POST":
+        question = _chosen(job.questions, request.POST.get("question"))
+        if question is None:
+            raise Http404("The job has no such question.")
+        form = forms[question.pk] = AnswerForm(request.POST, question=question)
+        if form.is_valid():
+            with form.showing_refusals():
+                services.answer_question(
+                    job_id=job.pk,
+                    question_id=question.pk,
+                    answer=form.cleaned_data["answer"],
+                    user=user_of(request),
+                )
+                messages.success(request, "The answer is sent.")
+                return _to_page_of(job)
+    return page(
+        request,
+        "job/page",
+        status=400 if request.method == "POST" else 200,
+        title=title_of(job),
+        job=job,
+        answer_forms=forms.values(),
+        own_rating=job.feedback.filter(user=user_of(request)).first(),
+        ratings=job.feedback.select_related("user").order_by("-given_at")[:MOST_LISTED],
+        reviews=job.review_items.select_related("reviewer").order_by("-pk")[:MOST_LISTED],
+        replays=job.replays.only("graph", "status").order_by("-created_at")[:MOST_LISTED],
+    )
+
+
+@require_POST
+def act(request: HttpRequest, job_id: UUID) -> HttpResponse:
+    job, action = get_object_or_404(Job, pk=job_id), request.POST.get("action", "")
+    comment, user = TextField().clean(request.POST.get("comment")), user_of(request)
+    try:
+        if action in CONTROLS:
+            CONTROLS[action](job_id=job.pk)
+        elif action in ("up", "down"):
+            give_feedback(job_id=job.pk, user=user, positive=action == "up", comment=comment)
+            messages.success(request, "Your rating is saved.")
+        elif action == "review":
+            send_to_review(job_id=job.pk, detail=comment, user=user)
+            messages.success(request, "The job is in the review queue.")
+        else:
+            raise Http404("There is no such action.")
+    except DomainError as error:
+        messages.error(request, error.message)
+    return _to_page_of(job)
+
+
+def new_job(request: HttpRequest) -> HttpResponse:
+    graphs = graph_names()
+    graph = request.GET.get("graph") or next(iter(graphs), "")
+    form = (NewTriageForm if graph == TRIAGE else NewJobForm)(request.POST or None)
+    if form.is_valid():
+        with form.showing_refusals():
+            job = services.submit_job(owner=user_of(request), graph=graph, **form.arguments())
+            return _to_page_of(job)
+    return page(request, "job/new", title="New job", form=form, graphs=graphs, graph=graph)
+
+
+def replay(request: HttpRequest, job_id: UUID) -> HttpResponse:
+    job = get_object_or_404(Job, pk=job_id)
+    step = _chosen(job.spans, request.GET.get("step"))
+    form = ReplayForm(request.POST or None, job=job, step=step)
+    if form.is_valid():
+        with form.showing_refusals():
+            return _to_page_of(services.replay_job(job_id=job.pk, **form.arguments()))
+    return page(request, "job/replay", title="Replay", job=job, form=form)
+
+
+def _chosen(rows: Any, key: str | None) -> Any:
+    try:
+        return rows.filter(pk=key).first()
+    except ValidationError:
+        return None
+
+
+def _to_page_of(job: Job) -> HttpResponse:
+    return redirect("admin:jobs_job_change", job.pk)

@@ -1,0 +1,63 @@
+"""Groups the admin's pages by what they are for, not by the app that they come from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+# By "app.model", or else by app. Any other app's pages stand under that app's name.
+GROUPS: dict[str, tuple[str, ...]] = {
+    "": ("jobs.job", "review.reviewitem", "review.feedback"),
+    "Quality": ("evals", "review.criterion"),
+    "Operations": ("alerts", "outbox.message", "outbox.lane", "django_rq"),
+    "Setup": ("repositories", "github", "langsmith", "outbox"),
+    "Access": ("auth", "access", "axes"),
+}
+NAMES = {
+    "review.reviewitem": "Review queue",
+    "outbox.message": "Deliveries",
+    "django_rq.dashboard": "Worker queues",
+}
+ICONS = {
+    "jobs": "jobs",
+    "review": "inbox",
+    "review.feedback": "thumb",
+    "review.criterion": "checks",
+    "evals.experiment": "flask",
+    "alerts": "bell",
+    "outbox": "send",
+    "outbox.webhook": "plug",
+    "django_rq": "server",
+    "repositories": "code",
+    "github": "plug",
+    "langsmith": "plug",
+    "auth": "user",
+    "access": "key",
+    "axes": "shield",
+}
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    icon: str
+    url: str
+    is_current: bool
+
+
+def navigation(apps: list[dict[str, Any]], path: str) -> dict[str, list[Link]]:
+    """`apps` is the admin's `available_apps`, which holds only what the user may see."""
+    order = [key for keys in GROUPS.values() for key in keys]
+    group_of = {key: group for group, keys in GROUPS.items() for key in keys}
+    placed = []
+    for app in apps:
+        for model in app["models"]:
+            if url := model.get("admin_url"):
+                key = f"{app['app_label']}.{model['object_name'].lower()}"
+                listed = key if key in group_of else app["app_label"]
+                icon = ICONS.get(key) or ICONS.get(app["app_label"], "table")
+                link = Link(NAMES.get(key, model["name"]), icon, url, path.startswith(url))
+                position = order.index(listed) if listed in order else len(order)
+                placed.append((position, group_of.get(listed, app["name"]), link))
+    groups: dict[str, list[Link]] = {}
+    for _, group, link in sorted(placed, key=lambda each: each[0]):
+        groups.setdefault(group, []).append(link)
+    return groups

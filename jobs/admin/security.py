@@ -1,0 +1,38 @@
+"""Pages run only this site's own script files, and load nothing from another host."""
+
+from django.conf import settings
+from django.http import HttpRequest, HttpResponseBase
+from django.utils.deprecation import MiddlewareMixin
+
+POLICY = {
+    "default-src": "'none'",
+    "script-src": "'self'",
+    "style-src": "'self'",
+    "img-src": "'self' data:",
+    "connect-src": "'self'",
+    "form-action": "'self'",
+    "base-uri": "'none'",
+    "frame-ancestors": "'none'",
+}
+# Swagger UI and django-rq style their pages inline. django-rq's one inline script calls a jQuery
+# plug-in that Django no longer has, so nothing is lost by refusing it.
+STYLED_INLINE = ("/docs", "/admin/django_rq/")
+
+
+class ContentSecurityPolicyMiddleware(MiddlewareMixin):
+    def process_response(
+        self, request: HttpRequest, response: HttpResponseBase
+    ) -> HttpResponseBase:
+        if response.get("Content-Type", "").startswith("text/html") and not _is_debug_page(
+            response
+        ):
+            policy = dict(POLICY)
+            if request.path_info.startswith(STYLED_INLINE):
+                policy["style-src"] += " 'unsafe-inline'"
+            header = "; ".join(f"{name} {sources}" for name, sources in policy.items())
+            response.headers.setdefault("Content-Security-Policy", header)
+        return response
+
+
+def _is_debug_page(response: HttpResponseBase) -> bool:
+    return settings.DEBUG and response.status_code in (404, 500)

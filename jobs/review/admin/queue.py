@@ -1,0 +1,152 @@
+"""The list of reviews: the open ones, oldest first, or the decided ones, newest first."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern
+from django.utils import timezone
+from django.utils.html import format_html_join
+
+from jobs.admin import display
+from jobs.admin.access import ReviewersAdmin, reviewer_path
+from jobs.admin.job_views import user_of
+from jobs.admin.lists import SEARCH_WINDOW, GraphFilter, LargeTableAdmin, search_jobs, with_titles
+from jobs.review.admin import views
+from jobs.review.admin.feedback import job_cell
+from jobs.review.models import OPEN, Reason, ReviewItem, Verdict
+from jobs.review.services import decide
+
+Items = QuerySet[ReviewItem]
+
+
+class StateFilter(admin.SimpleListFilter):
+    title = parameter_name = "state"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [("decided", "Decided"), *Verdict.choices]
+
+    def choices(self, changelist: Any) -> Iterator[Any]:
+        default, *others = super().choices(changelist)
+        yield from [{**default, "display": "Open"}, *others]
+
+    def queryset(self, request: HttpRequest, queryset: Items) -> Items:
+        if self.value() in Verdict.values:
+            return queryset.filter(verdict=self.value())
+        return (
+            queryset.filter(verdict__in=Verdict.values) if self.value() else queryset.filter(OPEN)
+        )
+
+
+class ReasonFilter(admin.SimpleListFilter):
+    title = parameter_name = "reason"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return Reason.choices
+
+    def queryset(self, request: HttpRequest, queryset: Items) -> Items:
+        is_known = self.value() in Reason.values
+        return queryset.filter(reasons__contains=[self.value()]) if is_known else queryset
+
+
+class HolderFilter(admin.SimpleListFilter):
+    title, parameter_name = "held by", "held"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("me", "Me"), ("nobody", "Nobody")]
+
+    def queryset(self, request: HttpRequest, queryset: Items) -> Items:
+        if self.value() == "me":
+            return queryset.filter(held_by=user_of(request), held_until__gt=timezone.now())
+        return queryset.exclude(held_until__gt=timezone.now()) if self.value() else queryset
+
+
+@admin.register(ReviewItem)
+class ReviewItemAdmin(ReviewersAdmin, LargeTableAdmin):
+    list_filter = (StateFilter, ReasonFilter, GraphFilter, HolderFilter)
+    list_select_related = ("job", "held_by", "reviewer")
+    search_fields = ("job__id",)
+    search_help_text = f"Job id, tag:name, or a title among the first {SEARCH_WINDOW:,}"
+    actions = ("approve", "reject")
+    csv_columns = (
+        *("id", "job_id", "title", "job__graph", "reasons", "job__confidence"),
+        *("job__running_cost_usd", "opened_at", "verdict", "reviewer", "decided_at"),
+        *("rubric_scores", "note"),
+    )
+
+    def get_queryset(self, request: HttpRequest) -> Items:
+        return with_titles(super().get_queryset(request))
+
+    def get_ordering(self, request: HttpRequest) -> tuple[str, ...]:
+        return ("-pk",) if request.GET.get("state") else ("pk",)
+
+    def get_list_display(self, request: HttpRequest) -> tuple[str, ...]:
+        last = ("outcome", "reviewer", "decided") if request.GET.get("state") else ("age", "held")
+        return ("about", "why", "confidence", "cost", *last)
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: Items, search_term: str
+    ) -> tuple[Items, bool]:
+        return search_jobs(queryset, search_term), False
+
+    def get_urls(self) -> list[URLPattern]:
+        return [
+            reviewer_path("next/", self.next_view, "review_next"),
+            reviewer_path("<int:item_id>/change/", views.review_page, "review_page"),
+            reviewer_path("<int:item_id>/hold/", views.renew_hold, "review_hold"),
+            *super().get_urls(),
+        ]
+
+    def next_view(self, request: HttpRequest) -> HttpResponse:
+        return views.open_next(request, among=self.filtered(request))
+
+    @admin.display(description="job")
+    def about(self, item: ReviewItem) -> str:
+        return job_cell(item)
+
+    def title(self, item: Any) -> str:
+        return item.title or ""
+
+    @admin.display(description="reason")
+    def why(self, item: ReviewItem) -> str:
+        return format_html_join(" ", "{}", ((display.badge(each),) for each in item.reasons))
+
+    def confidence(self, item: ReviewItem) -> str:
+        return display.confidence(item.job.confidence)
+
+    def cost(self, item: ReviewItem) -> str:
+        return display.usd(item.job.running_cost_usd)
+
+    @admin.display(description="opened")
+    def age(self, item: ReviewItem) -> str:
+        return display.ago(item.opened_at)
+
+    @admin.display(description="held by")
+    def held(self, item: ReviewItem) -> str | None:
+        return item.holder and item.holder.username
+
+    @admin.display(description="verdict")
+    def outcome(self, item: ReviewItem) -> str:
+        return display.badge(item.verdict)
+
+    def decided(self, item: ReviewItem) -> str:
+        return display.ago(item.decided_at)
+
+    def rubric_scores(self, item: ReviewItem) -> list[str]:
+        return [f"{key}: {score}" for key, score in item.scores.items()]
+
+    @admin.action(description="Approve", permissions=["view"])
+    def approve(self, request: HttpRequest, items: Items) -> None:
+        self._decide_all(request, items, Verdict.APPROVED)
+
+    @admin.action(description="Reject", permissions=["view"])
+    def reject(self, request: HttpRequest, items: Items) -> None:
+        self._decide_all(request, items, Verdict.REJECTED)
+
+    def _decide_all(self, request: HttpRequest, items: Items, verdict: Verdict) -> None:
+        def act(item_id: int) -> None:
+            decide(item_id=item_id, user=user_of(request), verdict=verdict)
+
+        self.for_each(request, items.filter(OPEN), act, str(verdict.label))

@@ -1,0 +1,18 @@
+from django.contrib import admin
+from django.http import HttpRequest
+
+from jobs.review.models import Criterion
+
+
+@admin.register(Criterion)
+class CriterionAdmin(admin.ModelAdmin[Criterion]):
+    list_display = ("name", "key", "guidance", "graph", "position")
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Criterion | None = None) -> list[str]:
+        # Scores that were given are stored under it.
+        return ["key"] if obj else []
+
+    def get_prepopulated_fields(
+        self, request: HttpRequest, obj: Criterion | None = None
+    ) -> dict[str, list[str]]:
+        return {} if obj else {"key": ["name"]}

@@ -1,0 +1,128 @@
+"""The review screen. The queue's filters travel with it, so that "next" keeps to them."""
+
+from contextlib import suppress
+from typing import Any
+from urllib.parse import urlencode
+
+from django.contrib import messages
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse, QueryDict
+from django.shortcuts import get_object_or_404, redirect
+from django.urls import reverse
+from django.utils.html import format_html
+from django.views.decorators.http import require_POST
+
+from jobs.admin.display import title_of
+from jobs.admin.forms import RerunForm, ServiceForm
+from jobs.admin.job_views import MOST_LISTED, page, user_of
+from jobs.admin.lists import CURSOR, bounded_count
+from jobs.errors import Conflict, InvalidInput
+from jobs.review import services
+from jobs.review.admin.forms import ScoreForm, correction_form
+from jobs.review.models import OPEN, ReviewItem, Verdict
+
+FILTERS = "_changelist_filters"  # the admin's own name for them
+
+
+def open_next(request: HttpRequest, among: QuerySet[ReviewItem]) -> HttpResponse:
+    filters = request.GET.urlencode()
+    if item := services.reserve_next(user=user_of(request), among=among):
+        query = {FILTERS: filters} if filters else None
+        return redirect(reverse("admin:review_page", args=[item.pk], query=query))
+    if among.filter(OPEN).exists():
+        messages.info(request, "What is left is held by others, or was skipped by you.")
+    return redirect(reverse("admin:review_reviewitem_changelist", query=request.GET))
+
+
+def review_page(request: HttpRequest, item_id: int) -> HttpResponse:
+    items = ReviewItem.objects.select_related("job__owner", "reviewer", "held_by")
+    item, user = get_object_or_404(items, pk=item_id), user_of(request)
+    job, typed, verdict = item.job, request.POST or None, request.POST.get("verdict")
+    if verdict == "skip":
+        services.skip(item_id=item.pk, user=user)
+        return _to_next(request)
+
+    scores = ScoreForm(typed, job=job)
+    forms: dict[Any, Any] = {
+        Verdict.CORRECTED: correction_form(typed, job),
+        Verdict.RERUN: RerunForm(typed, job=job),
+    }
+    for form in forms.values():
+        for field in form.fields.values():
+            field.widget.attrs["form"] = "decision"  # On the page, they stand outside it.
+    refusal = ""
+    if verdict in Verdict.values:
+        try:
+            if decided := _decide(request, item, scores, forms.get(verdict)):
+                _announce(request, decided)
+                return _to_next(request)
+        except Conflict as error:
+            refusal = error.message
+    with suppress(Conflict):
+        services.reserve(item_id=item.pk, user=user)
+    item = items.get(pk=item_id)
+    return page(
+        request,
+        "review/page",
+        status=409 if refusal else 400 if typed else 200,
+        title=title_of(job),
+        item=item,
+        job=item.job,
+        can_decide=item.is_open and item.holder == user,
+        refusal=refusal,
+        verdict=verdict,
+        scores=scores,
+        scores_given=item.scores.items(),
+        correction=forms[Verdict.CORRECTED],
+        rerun=forms[Verdict.RERUN],
+        filters=_filters(request),
+        open_reviews=bounded_count(ReviewItem.objects.filter(OPEN).order_by("pk")),
+        ratings=job.feedback.filter(positive=True).select_related("user")[:MOST_LISTED],
+        reviews=items.filter(job=job).exclude(pk=item.pk).order_by("-pk")[:MOST_LISTED],
+    )
+
+
+@require_POST
+def renew_hold(request: HttpRequest, item_id: int) -> HttpResponse:
+    item = get_object_or_404(ReviewItem, pk=item_id)
+    try:
+        services.reserve(item_id=item.pk, user=user_of(request))
+    except Conflict as error:
+        return HttpResponse(error.message, "text/plain; charset=utf-8", status=409)
+    return HttpResponse(status=204)
+
+
+def _decide(
+    request: HttpRequest, item: ReviewItem, scores: ScoreForm, details: Any
+) -> ReviewItem | None:
+    """None where a form now shows what is wrong with it."""
+    forms: list[ServiceForm] = [scores, details] if details else [scores]
+    if not all(form.is_valid() for form in forms):
+        return None
+    arguments = {name: value for form in forms for name, value in form.arguments().items()}
+    try:
+        return services.decide(
+            item_id=item.pk, user=user_of(request), verdict=request.POST["verdict"], **arguments
+        )
+    except InvalidInput as error:
+        forms[-1].show_refusal(error)
+        return None
+
+
+def _announce(request: HttpRequest, item: ReviewItem) -> None:
+    url = reverse("admin:jobs_job_change", args=[item.rerun_job_id or item.job_id])
+    link = '{}: <a href="{}">{}</a>'
+    messages.success(
+        request, format_html(link, Verdict(item.verdict).label, url, title_of(item.job))
+    )
+
+
+def _filters(request: HttpRequest) -> str:
+    filters = QueryDict(request.GET.get(FILTERS, "")).dict()
+    return urlencode(
+        {name: each for name, each in filters.items() if name not in (CURSOR, "state")}
+    )
+
+
+def _to_next(request: HttpRequest) -> HttpResponse:
+    return redirect(f"{reverse('admin:review_next')}?{_filters(request)}")

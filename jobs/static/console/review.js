@@ -1,0 +1,64 @@
+// The review screen's editors and score keys, and the renewal of its hold.
+"use strict";
+
+const RENEW_MS = 30_000;
+const decision = document.getElementById("decision");
+const openEditor = () => document.querySelector(".editor:not([hidden])");
+
+function showEditor(id) {
+  for (const editor of document.querySelectorAll(".editor")) editor.hidden = editor.id !== id;
+  openEditor()?.scrollIntoView();
+  const field = (selector) => openEditor()?.querySelector(selector);
+  (field("[aria-invalid]") ?? field("select, textarea"))?.focus();
+}
+
+/** Scores the criterion that has the focus, or else the first that has no score. */
+function score(digit) {
+  const criteria = [...decision.querySelectorAll(".score")];
+  const criterion =
+    document.activeElement.closest(".score") ?? criteria.find((each) => !each.querySelector(":checked"));
+  if (!criterion) return;
+  criterion.querySelector(`[value="${digit}"]`).checked = true;
+  const next = criteria[criteria.indexOf(criterion) + 1] ?? criterion;
+  (next.querySelector(":checked") ?? next.querySelector("input")).focus();
+}
+
+function onKey(event) {
+  if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) {
+    openEditor()?.querySelector("[name=verdict]").click();
+  } else if (event.key === "Enter" && event.target.matches("input, select")) {
+    event.preventDefault(); // It would press the form's first button, whichever that is.
+  } else if (event.key === "Escape") {
+    if (event.target.matches("#decision textarea")) event.target.blur();
+    else showEditor(null);
+  } else if (isShortcut(event) && /^[1-5]$/.test(event.key)) {
+    score(event.key);
+  } else if (isShortcut(event) && openEditor() && /^[axs]$/i.test(event.key)) {
+    event.stopPropagation(); // A stray key must not throw away a half-written correction.
+  }
+}
+
+/** Only while the reviewer is at work, so that a forgotten tab lets go of its item. */
+function keepHold() {
+  let renewedAt = Date.now();
+  async function renew() {
+    if (Date.now() - renewedAt < RENEW_MS) return;
+    renewedAt = Date.now();
+    const headers = { "X-CSRFToken": decision.elements.csrfmiddlewaretoken.value };
+    const response = await fetch(decision.dataset.hold, { method: "POST", headers }).catch(() => null);
+    const notice = document.getElementById("hold-lost");
+    notice.hidden = response?.status !== 409;
+    if (!notice.hidden) notice.textContent = await response.text();
+  }
+  for (const activity of ["keydown", "pointermove"]) document.addEventListener(activity, renew);
+}
+
+if (decision) {
+  document.addEventListener("keydown", onKey, true);
+  document.addEventListener("click", ({ target }) => {
+    const button = target.closest("[data-open], [data-close]");
+    if (button) showEditor(button.dataset.open);
+  });
+  if (openEditor()) showEditor(openEditor().id);
+  if (decision.dataset.hold) keepHold();
+}

@@ -1,0 +1,1 @@
+"""What the console shows of traces and figures: the dashboard, and a job's waterfall."""

@@ -87,6 +87,7 @@ class Rule(models.Model):
 
     class Meta:
         ordering = ("name",)
+        verbose_name = "alert rule"
 
     def __str__(self) -> str:
         return self.name

@@ -165,6 +165,7 @@ class Migration(migrations.Migration):
             ],
             options={
                 "ordering": ("name",),
+                "verbose_name": "alert rule",
             },
         ),
         migrations.CreateModel(

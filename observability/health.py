@@ -1,5 +1,8 @@
 """`GET /health`: whether jobs can be taken, and the state of what runs them."""
 
+from contextlib import suppress
+
+from django.conf import settings
 from drf_spectacular.utils import extend_schema
 from redis import RedisError
 from rest_framework import serializers, status
@@ -8,8 +11,10 @@ from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from jobs.models import Lane, Worker
+from jobs.outbox.services import channel_error
 from jobs.runtime.db import OUTAGES
 from jobs.runtime.queue import get_queue
+from observability.langsmith.mirror import CHANNEL
 
 
 class HealthSerializer(serializers.Serializer):
@@ -19,6 +24,7 @@ class HealthSerializer(serializers.Serializer):
     workers = serializers.IntegerField(allow_null=True, help_text="How many are alive.")
     tracing = serializers.CharField(help_text="enabled or disabled.")
     tracing_project = serializers.CharField(allow_null=True)
+    tracing_status = serializers.CharField(help_text="off, ok, failing, or unknown.")
 
 
 class HealthView(APIView):
@@ -33,13 +39,16 @@ class HealthView(APIView):
     )
     def get(self, request: Request) -> Response:
         workers, queue_is_up = _live_workers(), _queue_is_up()
+        is_tracing = settings.LANGSMITH_TRACING
+        tracing_status = _tracing_status(workers is not None) if is_tracing else "off"
         health = {
-            "status": "ok" if queue_is_up else "degraded",
+            "status": "ok" if queue_is_up and tracing_status != "failing" else "degraded",
             "database": "ok",
             "queue": "ok" if queue_is_up else "down",
             "workers": workers,
-            "tracing": "disabled",
-            "tracing_project": None,
+            "tracing": "enabled" if is_tracing else "disabled",
+            "tracing_project": settings.LANGSMITH_PROJECT if is_tracing else None,
+            "tracing_status": tracing_status,
         }
         if workers is None:
             health |= {"status": "unavailable", "database": "down"}
@@ -52,6 +61,14 @@ def _live_workers() -> int | None:
         return Worker.objects.alive().count()
     except OUTAGES:
         return None
+
+
+def _tracing_status(database_is_up: bool) -> str:
+    """By the latest delivery, so that a probe never waits for LangSmith."""
+    with suppress(*OUTAGES):
+        if database_is_up:
+            return "failing" if channel_error(channel=CHANNEL) else "ok"
+    return "unknown"
 
 
 def _queue_is_up() -> bool:

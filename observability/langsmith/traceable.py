@@ -1,0 +1,141 @@
+"""Keeps the SDK's own tracing inside the process, and records `@traceable` functions as spans.
+
+With tracing switched off but a parent run in the context, LangChain attaches no tracer, while
+`@traceable` still asks that parent for a child. The parent given here makes a span of it.
+"""
+
+from contextlib import ExitStack
+from functools import cache
+from typing import Any
+from uuid import UUID, uuid4
+
+import langsmith
+from django.conf import settings
+from django.utils import timezone
+from langchain_core.runnables.config import var_child_runnable_config
+from langgraph.errors import GraphBubbleUp
+from langsmith.run_trees import RunTree
+from pydantic import PrivateAttr
+
+from jobs.models import Span, SpanKind
+from jobs.outbox.redaction import redact_text
+from jobs.runtime.chat_models import correlation_tags
+from jobs.runtime.recorder import Recorder, current_recorder
+from observability.langsmith.runs import Place, root_of
+
+# The SDK passes on only the text of what a function raised. These are no failures.
+_STOPS = ("GraphInterrupt(", "ParentCommand(", "GraphDrained(", "CancelledError(", "GeneratorExit(")
+
+
+class _NoClient:
+    """Stands in for the SDK's shared client, for a graph that turns a tracer on by itself."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        is_method = callable(getattr(langsmith.Client, name, None))
+        return (lambda *args, **kwargs: None) if is_method else None
+
+
+class _LocalRun(RunTree):
+    """The job itself, or one call of a `@traceable` function in it."""
+
+    _recorder: Recorder = PrivateAttr()
+    _span: Span | None = PrivateAttr(default=None)
+
+    @classmethod
+    def make(cls, recorder: Recorder, place: Place, **fields: Any) -> "_LocalRun":
+        run = cls(
+            **place.as_fields(),
+            **fields,
+            project_name=settings.LANGSMITH_PROJECT,
+            client=_NO_CLIENT,
+        )
+        run._recorder = recorder
+        return run
+
+    def create_child(self, name: str, run_type: Any = "chain", **options: Any) -> RunTree:
+        # LangChain hangs its calls under this run only if its own present run is among the
+        # ancestors, and so it is put there.
+        callbacks = (var_child_runnable_config.get() or {}).get("callbacks")
+        above = getattr(callbacks, "parent_run_id", None) or self.id
+        now = timezone.now()
+        place = Place(options.get("run_id") or uuid4(), now, Place(above, now))
+        inputs = options.get("inputs") or {}
+        child = self.make(self._recorder, place, name=name, run_type=run_type, inputs=inputs)
+        child.dotted_order = f"{self.dotted_order}.{place.dotted_order}"
+        child._span = self._recorder.begin(
+            SpanKind.FUNCTION,
+            name,
+            run_id=child.id,
+            parent_run_id=self.id if self.innermost_span() is self._span else None,
+            input=inputs,
+        )
+        return child
+
+    def innermost_span(self) -> Span | None:
+        """This function's, or that of the step or tool which has begun inside it."""
+        spans = filter(None, [self._span, self._recorder.enclosing_span()])
+        return max(spans, key=lambda span: span.started_at, default=None)
+
+    def end(self, *, outputs: Any = None, error: str | None = None, **options: Any) -> None:
+        super().end(outputs=outputs, error=error, **options)
+        if not error:
+            self._recorder.end(self.id, output=self.outputs)
+        elif error.startswith(_STOPS):
+            self._recorder.end(self.id, error=GraphBubbleUp())
+        else:
+            self._recorder.end(self.id, error=error.partition("\n\n")[0])
+
+    def post(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def patch(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def to_headers(self) -> dict[str, str]:
+        return current_headers()
+
+
+_NO_CLIENT: Any = _NoClient()
+
+
+def surround_run(recorder: Recorder, stack: ExitStack) -> None:
+    _shut_shared_client()
+    root = _LocalRun.make(recorder, root_of(recorder.job), name=recorder.job.graph)
+    stack.enter_context(langsmith.tracing_context(enabled=False, parent=root, client=_NO_CLIENT))
+    # The SDK's context holds its run only weakly.
+    stack.callback(lambda: root)
+
+
+def current_headers() -> dict[str, str]:
+    recorder = current_recorder.get()
+    if not settings.LANGSMITH_TRACING or recorder is None or not recorder.job.langsmith_run_id:
+        return {}
+    job, run = recorder.job, langsmith.get_current_run_tree()
+    span = run.innermost_span() if isinstance(run, _LocalRun) else recorder.enclosing_span()
+    metadata, tags = {"job_id": str(job.pk)}, correlation_tags(job)
+    if span:
+        metadata["agent"] = redact_text(span.agent)
+    return RunTree(
+        **_place_of(span, recorder).as_fields(),
+        name=job.graph,
+        project_name=settings.LANGSMITH_PROJECT,
+        tags=tags,
+        extra={"metadata": metadata},
+    ).to_headers()
+
+
+def _place_of(span: Span | None, recorder: Recorder) -> Place:
+    if span is None:
+        return root_of(recorder.job)
+    return _place_of(_open_span(span.parent_id, recorder), recorder).child(span.pk, span.started_at)
+
+
+def _open_span(span_id: UUID | None, recorder: Recorder) -> Span | None:
+    return next((span for span in list(recorder._open.values()) if span.pk == span_id), None)
+
+
+@cache
+def _shut_shared_client() -> None:
+    langsmith.configure(client=_NO_CLIENT, enabled=False)

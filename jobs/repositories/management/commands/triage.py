@@ -13,6 +13,7 @@ from rich.console import Console
 from jobs.api.serializers import JobSerializer
 from jobs.errors import DomainError
 from jobs.models import Job
+from jobs.repositories.github.addresses import parse_issue_url
 from jobs.repositories.issue_files import parse_issue
 from jobs.repositories.services import find_or_add_repository
 from jobs.repositories.terminal import indexing_bar, plain, print_report
@@ -31,27 +32,34 @@ class Command(BaseCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument(
-            "issue_file", metavar="ISSUE_FILE", help="Markdown, plain text or GitHub's JSON"
+            "issue",
+            nargs="?",
+            metavar="ISSUE",
+            help="a file of Markdown, plain text or GitHub's JSON, or an issue's URL on GitHub",
         )
+        parser.add_argument("--issue-url", metavar="URL", help="the same as giving it as ISSUE")
         parser.add_argument(
             "--repo",
-            required=True,
             metavar="PATH_OR_NAME",
-            help="a registered name, or a folder or git URL to index first",
+            help="a registered name, or a folder or git URL to index first; a URL needs none",
         )
         parser.add_argument("--json", action="store_true", help="print the job as JSON")
         parser.add_argument("--max-cost-usd", type=dollars, help="the job's budget")
 
-    def handle(self, *, issue_file: str, repo: str, **options: Any) -> None:
+    def handle(self, *, issue: str | None, repo: str | None, **options: Any) -> None:
         aside = Console(stderr=True)
         try:
-            issue = parse_issue(read_text(issue_file), name=str(issue_file))
-            with indexing_bar(aside) as progress:
-                repository = find_or_add_repository(name_or_source=repo, progress=progress)
+            input = _read_issue(str(issue or ""), options["issue_url"])
+            if repo:
+                with indexing_bar(aside) as progress:
+                    repository = find_or_add_repository(name_or_source=repo, progress=progress)
+                input["repository"] = repository.name
+            elif "issue_url" not in input:
+                raise CommandError("Give --repo, the code that the issue is about.")
             job = submit_job(
                 owner=None,
                 graph="triage",
-                input={"repository": repository.name, "title": issue.title, "body": issue.body},
+                input=input,
                 max_cost_usd=options["max_cost_usd"],
                 deliver=False,
             )
@@ -74,6 +82,15 @@ def dollars(text: str) -> Decimal:
     if not re.fullmatch(r"\d*\.?\d+", text):
         raise ValueError(text)
     return Decimal(text)
+
+
+def _read_issue(issue: str, issue_url: str | None) -> dict[str, Any]:
+    if bool(issue) == bool(issue_url):
+        raise CommandError("Give one issue: a file, or its URL on GitHub.")
+    if issue_url or re.match(r"(?i)https?://", issue):
+        return {"issue_url": parse_issue_url(issue_url or issue).url}
+    text = parse_issue(read_text(issue), name=issue)
+    return {"title": text.title, "body": text.body}
 
 
 def _run_to_the_end(job: Job, aside: Console) -> Job:

@@ -1,0 +1,1 @@
+"""Issues from GitHub, and reports back to it."""

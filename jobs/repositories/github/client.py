@@ -1,0 +1,94 @@
+"""GitHub's REST API: its headers, pages and rate limits. Failures are `DeliveryError`s."""
+
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from typing import Any
+
+import httpx
+from django.conf import settings
+
+from jobs.outbox.channels import DeliveryError
+from jobs.outbox.http import request
+
+GONE = (404, 410)
+PAGE_SIZE = 100
+UNSTATED_WAIT_SECONDS = 60
+
+
+class RateLimited(DeliveryError):
+    retry_after: float
+
+
+def call(method: str, path: str, *, json: Any = None, accept: Collection[int] = ()) -> Any:
+    """The answer's JSON, or None for an empty answer or a status in `accept`."""
+    response = _send(method, settings.GITHUB_API_URL + path, json=json, accept=accept)
+    return _json(response, dict | list) if response.is_success and response.content else None
+
+
+def get_page(url: str) -> httpx.Response:
+    return _send("GET", url)
+
+
+def each_item(
+    path: str, *, fetch: Callable[[str], httpx.Response] = get_page, **filters: str
+) -> Iterator[dict[str, Any]]:
+    """Every item of a list, fetching each page only when it is reached."""
+    api = httpx.URL(settings.GITHUB_API_URL)
+    url = httpx.URL(settings.GITHUB_API_URL + path, params={"per_page": PAGE_SIZE, **filters})
+    seen = set()
+    while url not in seen:
+        seen.add(url)
+        response = fetch(str(url))
+        yield from _json(response, list)
+        if "next" not in response.links:
+            return
+        url = url.join(response.links["next"]["url"])
+        if (url.scheme, url.netloc) != (api.scheme, api.netloc):
+            reason = f"The next page is on {url.netloc.decode()}, which is not GITHUB_API_URL."
+            raise DeliveryError(reason, permanent=True)
+    raise DeliveryError("GitHub's pages lead in a circle.", permanent=True)
+
+
+def status_of(error: DeliveryError) -> int | None:
+    return None if error.response is None else error.response.status_code
+
+
+def _send(
+    method: str, url: str, *, json: Any = None, accept: Collection[int] = ()
+) -> httpx.Response:
+    headers = {"Accept": "application/vnd.github+json", "X-GitHub-Api-Version": "2022-11-28"}
+    if settings.GITHUB_TOKEN:
+        headers["Authorization"] = f"Bearer {settings.GITHUB_TOKEN}"
+    try:
+        return request(method, url, json=json, headers=headers)
+    except DeliveryError as error:
+        if error.response is None:
+            raise
+        if (wait := _rate_limit_wait(error.response, error.retry_after)) is not None:
+            reason = f"GitHub's rate limit is reached, for another {wait:.0f} s."
+            raise RateLimited(reason, retry_after=wait) from None
+        if error.response.status_code in accept:
+            return error.response
+        raise
+
+
+def _rate_limit_wait(response: httpx.Response, retry_after: float | None) -> float | None:
+    """None where the refusal is not a rate limit: 403 also means a missing permission."""
+    if response.status_code not in (403, 429):
+        return None
+    if retry_after is not None:
+        return max(1.0, retry_after)
+    if response.headers.get("X-RateLimit-Remaining") == "0":
+        with suppress(KeyError, ValueError):
+            return max(0.0, int(response.headers["X-RateLimit-Reset"]) - time.time()) + 1
+        return UNSTATED_WAIT_SECONDS
+    is_limit = response.status_code == 429 or "rate limit" in response.text.lower()
+    return UNSTATED_WAIT_SECONDS if is_limit else None
+
+
+def _json(response: httpx.Response, shape: Any) -> Any:
+    with suppress(ValueError):
+        if isinstance(value := response.json(), shape):
+            return value
+    raise DeliveryError(f"{response.url.host} did not answer as GitHub does. See GITHUB_API_URL.")

@@ -1,0 +1,106 @@
+"""Read issues from GitHub, for someone who is waiting: failures are domain errors."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import httpx
+from django.conf import settings
+
+from jobs.errors import DomainError, InvalidInput
+from jobs.jsonable import clean_text
+from jobs.outbox.channels import DeliveryError
+from jobs.repositories.github import client
+from jobs.repositories.github.addresses import IssueAddress
+from jobs.repositories.github.models import GitHubRepository, Issue, text_digest
+from jobs.repositories.github.names import github_name
+from jobs.repositories.models import Repository
+
+RETRY_SECONDS = (1, 2, 4)
+MOST_WAITS_FOR_A_PAGE = 5
+
+
+class GitHubUnavailable(DomainError):
+    code = "unavailable"
+
+
+def list_issues(
+    *, repository: Repository, on_wait: Callable[[float], None] | None = None
+) -> Iterator[dict[str, Any]]:
+    """Open and closed issues, oldest first. `on_wait` is told before a rate limit is sat out."""
+    full_name = github_name(repository=repository)
+    with _explained(full_name):
+        items = client.each_item(
+            f"/repos/{full_name}/issues",
+            fetch=lambda url: _get_patiently(url, on_wait),
+            state="all",
+            sort="created",
+            direction="asc",
+        )
+        yield from (item for item in items if "pull_request" not in item)
+
+
+def fetch_input(*, repository: GitHubRepository, address: IssueAddress) -> dict[str, Any]:
+    """The triage input for an issue as it stands now."""
+    with _explained(str(address), field="input.issue_url"):
+        found = client.call("GET", address.api_path)
+    if not isinstance(found, dict) or not isinstance(found.get("title"), str):
+        raise GitHubUnavailable("The answer is not an issue. See GITHUB_API_URL.")
+    if "pull_request" in found:
+        message = f"{address} is a pull request. Only issues are triaged."
+        raise InvalidInput(message, field="input.issue_url")
+    input = triage_input(repository, address, found)
+    Issue.objects.filter(pk=issue_row(repository, address).pk).update(
+        text_digest=text_digest(input)
+    )
+    return input
+
+
+def triage_input(
+    repository: GitHubRepository, address: IssueAddress, issue: Mapping[str, Any]
+) -> dict[str, Any]:
+    return {
+        "repository": repository.repository.name,
+        "title": clean_text(issue["title"]).strip() or "(no title)",
+        "body": clean_text(issue.get("body") or ""),
+        "number": address.number,
+        "issue_url": address.url,
+    }
+
+
+def issue_row(repository: GitHubRepository, address: IssueAddress) -> Issue:
+    return repository.issues.get_or_create(
+        full_name=address.full_name.lower(), number=address.number
+    )[0]
+
+
+def _get_patiently(url: str, on_wait: Callable[[float], None] | None) -> httpx.Response:
+    retries, waits = list(RETRY_SECONDS), 0
+    while True:
+        try:
+            return client.get_page(url)
+        except client.RateLimited as limit:
+            if (waits := waits + 1) > MOST_WAITS_FOR_A_PAGE:
+                raise
+            if on_wait:
+                on_wait(limit.retry_after)
+            time.sleep(limit.retry_after)
+        except DeliveryError as error:
+            if error.permanent or client.status_of(error) in (401, 403) or not retries:
+                raise
+            time.sleep(retries.pop(0))
+
+
+@contextmanager
+def _explained(subject: str, field: str | None = None) -> Iterator[None]:
+    try:
+        yield
+    except DeliveryError as error:
+        status = client.status_of(error)
+        if status in client.GONE:
+            token = "cannot read it" if settings.GITHUB_TOKEN else "is needed to read it"
+            message = f"GitHub has no {subject}, or GITHUB_TOKEN {token}."
+            raise InvalidInput(message, field=field) from None
+        hint = " See GITHUB_TOKEN." if status in (401, 403) else ""
+        raise GitHubUnavailable(f"Cannot read {subject}. {error}{hint}", field=field) from None

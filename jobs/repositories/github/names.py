@@ -1,0 +1,71 @@
+"""Match registered repositories with GitHub's."""
+
+import subprocess
+from contextlib import suppress
+
+from jobs.errors import InvalidInput
+from jobs.repositories.github.models import GitHubRepository
+from jobs.repositories.models import Repository
+from jobs.repositories.sources import is_git_url, without_credentials
+
+WHERE = "An admin can set it under GitHub, Repositories on GitHub."
+
+
+class NotRegistered(InvalidInput):
+    pass
+
+
+def find_repository(*, full_name: str, registered_as: str | None = None) -> GitHubRepository:
+    """A name that an admin set comes first, then the registered name, then a URL or origin."""
+    rows = GitHubRepository.objects.select_related("repository")
+    if registered_as is not None:
+        rows = rows.filter(repository__name=registered_as)
+    matches = [row for row in rows if row.is_named(full_name)]
+    best = (
+        [row for row in matches if row.full_name]
+        or [row for row in matches if row.repository.name.lower() == full_name.lower()]
+        or matches
+    )
+    if len(best) == 1:
+        return best[0]
+    if best:
+        problem = f"{full_name} is registered more than once: {', '.join(map(str, best))}."
+        raise InvalidInput(
+            f"{problem} Give one of them that name on GitHub. {WHERE}", field="input.issue_url"
+        )
+    subject = (
+        f'"{registered_as}" does not have' if registered_as else "No registered repository has"
+    )
+    raise NotRegistered(
+        f"{subject} the name {full_name} on GitHub. {WHERE}", field="input.issue_url"
+    )
+
+
+def github_name(*, repository: Repository) -> str:
+    names = GitHubRepository.objects.get_or_create(repository=repository)[0].names
+    if len(names) != 1:
+        problem = f"could be {' or '.join(names)}" if names else "is not known"
+        raise InvalidInput(f'The name of "{repository.name}" on GitHub {problem}. {WHERE}')
+    return names[0]
+
+
+def record_origin(*, repository: Repository) -> None:
+    """Called where the code is indexed, since other hosts may not have its folder."""
+    is_clone = repository.commit and not is_git_url(repository.source)
+    origin = _origin_of(repository.source) if is_clone else ""
+    GitHubRepository.objects.update_or_create(repository=repository, defaults={"origin": origin})
+
+
+def _origin_of(folder: str) -> str:
+    with suppress(OSError, subprocess.TimeoutExpired):
+        done = subprocess.run(
+            ["git", "config", "--get", "remote.origin.url"],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=10,
+            check=False,
+        )
+        return without_credentials(done.stdout.strip())[:1000]
+    return ""

@@ -1,0 +1,38 @@
+from typing import Any
+
+from django.db.models.signals import post_save
+from django.dispatch import receiver
+
+from jobs.models import Job
+from jobs.repositories.github import posting
+from jobs.repositories.github.models import GitHubRepository
+from jobs.repositories.github.names import record_origin
+from jobs.repositories.models import IndexStatus, Repository
+from jobs.repositories.signals import index_built
+from jobs.review.models import ReviewItem
+from jobs.review.signals import review_decided
+from jobs.signals import job_finished
+
+
+@receiver(post_save, sender=Repository)
+def add_settings(*, instance: Repository, created: bool, raw: bool, **kwargs: Any) -> None:
+    if created and not raw:
+        GitHubRepository.objects.create(repository=instance)
+
+
+@receiver(index_built)
+def note_origin(*, repository: Repository, status: str, **kwargs: Any) -> None:
+    if status == IndexStatus.READY:
+        record_origin(repository=repository)
+
+
+@receiver(job_finished)
+def offer_report(*, job: Job, **kwargs: Any) -> None:
+    if posting.is_about_an_issue(job):
+        posting.offer_finished_job(job=job)
+
+
+@receiver(review_decided)
+def follow_verdict(*, job: Job, item: ReviewItem, **kwargs: Any) -> None:
+    if posting.is_about_an_issue(job):
+        posting.offer_reviewed_job(job=job, item=item)

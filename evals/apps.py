@@ -1,5 +1,20 @@
 from django.apps import AppConfig
+from django.core import checks
 
 
 class EvalsConfig(AppConfig):
     name = "evals"
+
+    def ready(self) -> None:
+        from evals.checks import check_settings
+        from evals.datasets.services import learn_from_review
+        from evals.live import draw_for_judging
+        from evals.quality import judged_quality
+        from jobs.review.signals import review_decided
+        from jobs.signals import job_finished
+        from observability.quality import register_quality_source
+
+        checks.register(check_settings)
+        job_finished.connect(draw_for_judging)
+        review_decided.connect(learn_from_review)
+        register_quality_source(judged_quality)

@@ -67,6 +67,7 @@ class Experiment(models.Model):
     baseline = models.ForeignKey("self", models.SET_NULL, null=True, blank=True, related_name="+")
     fell_short = models.BooleanField(default=False, help_text="It regressed, or missed a minimum.")
     is_pinned = models.BooleanField("pinned as baseline", default=False)
+    langsmith_id = models.UUIDField(null=True, blank=True, unique=True)
 
     class Meta:
         indexes = (models.Index(name="experiment_dataset", fields=("dataset", "created_at")),)
@@ -79,7 +80,7 @@ class Result(models.Model):
     """One example in one experiment. It holds copies, so it outlives the example and the job."""
 
     experiment = models.ForeignKey(Experiment, models.CASCADE, related_name="results")
-    key = models.CharField(max_length=200)
+    key = models.CharField(max_length=200, db_index=True)
     # Of the input and the expected output: only results that share it are compared.
     fingerprint = models.CharField(max_length=32)
     repetition = models.PositiveSmallIntegerField(default=1)
@@ -124,6 +125,11 @@ class Judgement(models.Model):
     def __str__(self) -> str:
         return f"Judgement {self.pk}"
 
+    @property
+    def reasons(self) -> str:
+        marks = self.criteria.items()
+        return "\n".join(f"{name} {mark['score']}: {mark['reason']}" for name, mark in marks)
+
 
 class PendingJudgement(models.Model):
     """A finished job that was drawn for judging, and waits for the scheduler."""
@@ -152,3 +158,12 @@ class DailyEvalResult(models.Model):
 
     def __str__(self) -> str:
         return str(self.date)
+
+
+class Calibration(Judgement):
+    """Gives the calibration page its place in the admin."""
+
+    class Meta:
+        proxy = True
+        default_permissions = ("view",)
+        verbose_name_plural = "calibration"

@@ -1,13 +1,15 @@
 """The daily results, and the seven-day figure that is made of them."""
 
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from decimal import ROUND_HALF_UP, Decimal
 
 from django.db import transaction
+from django.db.models import Avg, Count
 from django.utils import timezone
 
-from evals.models import DailyEvalResult, Experiment, Source
+from evals.models import DailyEvalResult, Experiment, Result, Source
+from observability import quality as hook
 
 WINDOW_DAYS = 7
 
@@ -27,7 +29,7 @@ def record_daily_result(*, experiment: Experiment) -> None:
     values = {
         "avg_score": _two_places(Decimal(str(experiment.score))),
         "sample_size": experiment.sample_size,
-        "experiment_id": str(experiment.pk),
+        "experiment_id": str(experiment.langsmith_id or experiment.pk),
         "source": experiment.source,
     }
     DailyEvalResult.objects.get_or_create(date=experiment.record_on, defaults=values)
@@ -51,6 +53,23 @@ def quality_trend(*, days: int) -> list[tuple[date, Quality]]:
         start = day - timedelta(days=WINDOW_DAYS)
         trend.append((day, _quality([row for row in rows if start < row.date <= day])))
     return trend
+
+
+def judged_quality(at: datetime) -> dict[str, hook.Quality]:
+    """What may raise an alert: the figure for all graphs, under "", and each graph's own."""
+    window = (at.date() - timedelta(days=WINDOW_DAYS - 1), at.date())
+    rows = list(DailyEvalResult.objects.filter(source=Source.JUDGED, date__range=window))
+    overall = _quality(rows)
+    if overall.rolling_avg_7d is None:
+        return {}
+    ids = {row.experiment_id for row in rows}
+    recorded = Experiment.objects.filter(source=Source.JUDGED, record_on__range=window)
+    experiments = [each for each in recorded if str(each.langsmith_id or each.pk) in ids]
+    scored = Result.objects.filter(experiment__in=experiments, score__isnull=False).order_by()
+    graphs = scored.values_list("metadata__graph").annotate(Avg("score"), Count("score"))
+    return {"": hook.Quality(float(overall.rolling_avg_7d), overall.sample_size)} | {
+        graph: hook.Quality(round(mean, 2), count) for graph, mean, count in graphs
+    }
 
 
 def _quality(rows: list[DailyEvalResult]) -> Quality:

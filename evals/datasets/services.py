@@ -6,13 +6,15 @@ from typing import Any
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
-from evals.datasets.drafts import Draft, clean_expected, digest, raise_problems
+from evals.datasets.drafts import Draft, clean_expected, digest, draft_examples, raise_problems
+from evals.mirror import mirror_examples
 from evals.models import Dataset, Example
 from evals.scorers.expected import FILES, TRIAGE, paths_of, produced_by
 from jobs.errors import Conflict, InvalidInput
 from jobs.models import Job, ReviewStatus
 from jobs.runtime.registry import get_spec
 from jobs.states import JobStatus
+from observability.langsmith.experiments import read_dataset
 
 
 def check_inputs(*, graph: str, drafts: Sequence[Draft]) -> None:
@@ -60,7 +62,16 @@ def import_examples(
         unique_fields=["dataset", "key"],
         update_fields=["input", "expected", "metadata"],
     )
+    mirror_examples(name=name, examples=drafts)
     return dataset
+
+
+def drafts_from_langsmith(*, name_or_id: str, graph: str) -> list[Draft]:
+    rows = [
+        (f"example {n}", {"input": e.input, "expected": e.expected, "metadata": dict(e.metadata)})
+        for n, e in enumerate(read_dataset(name_or_id=name_or_id), start=1)
+    ]
+    return draft_examples(rows, name=name_or_id, graph=graph)
 
 
 def drafts_of(dataset: Dataset) -> list[Draft]:
@@ -80,7 +91,22 @@ def add_job(*, job: Job, name: str) -> Example:
         key=digest(job.input)[:12],
         defaults={"input": job.input, "expected": _expected(job), "metadata": metadata, "job": job},
     )
+    mirror_examples(name=name, examples=[example])
     return example
+
+
+def learn_from_review(*, job: Job, **kwargs: Any) -> None:
+    """An approved or corrected job is tested from then on, until a review takes that back."""
+    name = reviewed_dataset(job.graph)
+    if job.review_status in (ReviewStatus.APPROVED, ReviewStatus.CORRECTED):
+        if _expected(job) is not None:
+            add_job(job=job, name=name)
+    else:
+        Example.objects.filter(dataset__name=name, job=job).delete()
+
+
+def reviewed_dataset(graph: str) -> str:
+    return f"reviewed-{graph}"
 
 
 def _expected(job: Job) -> Any:

@@ -17,7 +17,7 @@ FIGURES = (
 # Differences smaller than this are rounding.
 EPSILON = 1e-9
 # Student's t at 97.5%, for the degrees of freedom at which the series below is too coarse.
-_T_VALUES = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776}
+_T_VALUES = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776, 5: 2.571}
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def compare(report: Report, baseline: Report) -> Comparison | None:
 
 
 def t_value(freedom: int) -> float:
-    """By the Cornish-Fisher expansion, which is within 0.1% from five degrees on."""
+    """By the Cornish-Fisher expansion, which is within 0.1% from six degrees on."""
     z = NormalDist().inv_cdf(0.975)
     terms = (
         z,

@@ -11,6 +11,7 @@ from django.db import transaction
 from django.db.models import Avg, Count, F, Q, Sum
 from django.utils import timezone
 
+from evals.mirror import mirror_experiment
 from evals.models import Experiment, Result, Source
 from evals.purse import OutOfMoney, Purse
 from evals.quality import record_daily_result
@@ -165,6 +166,7 @@ def _total_up(experiment: Experiment) -> Experiment:
     experiment.judge_cost_usd = totals["judge_cost"]
     if not totals["left"]:
         experiment.finished_at = timezone.now()
+        experiment.langsmith_id = mirror_experiment(experiment)
         record_daily_result(experiment=experiment)
     experiment.save()
     return experiment

@@ -4,7 +4,10 @@ import re
 from statistics import fmean
 from typing import Any
 
+from django.db import transaction
+
 from evals.datasets.drafts import digest
+from evals.mirror import mirror_judgement
 from evals.models import Experiment, Judgement
 from evals.purse import OutOfMoney, Purse
 from evals.scorers import rubrics
@@ -75,10 +78,9 @@ def judge_job(
 
     judgement = Judgement(job=job, version=version)
     rubric = rubrics.rubric_for(job.graph)
-    prompt = [
-        ("system", rubrics.instructions(rubric)),
-        ("user", rubrics.material(input=job.input, output=job.output, expected=expected)),
-    ]
+    with released_connection():
+        material = rubrics.material(job=job, expected=expected)
+    prompt = [("system", rubrics.instructions(rubric)), ("user", material)]
     meter = JudgeMeter(judgement, purse or Purse())
     try:
         judge = chat_model(model, max_tokens=OUTPUT_TOKENS)
@@ -92,8 +94,9 @@ def judge_job(
     finally:
         meter.settle()
     if judgement.pk:  # The meter stores it when the call is sent.
-        with released_connection():
+        with released_connection(), transaction.atomic():
             judgement.save(update_fields=["criteria", "score", "error", "cost_usd"])
+            mirror_judgement(job=job, judgement=judgement)
     return judgement
 
 

@@ -1,8 +1,8 @@
-"""How often offline triage names the faulty file, through real jobs, beside plain BM25.
+"""How often triage names the faulty file, by `run_evals`, beside plain BM25.
 
     python -m tests.benchmarks.localisation CASES.jsonl TREES --baseline bm25_baseline.py
 
-Each case is `{release, title, body, files}`, and TREES holds a folder for each release.
+Each case is `{repo, release, title, body, files}`, and TREES holds a folder for each release.
 """
 
 import argparse
@@ -11,68 +11,35 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
-
-import django
-from django.core.management import call_command
 
 from tests.support.environment import isolate
 
 CUTOFFS = (1, 3, 5, 10)
+MANAGE = Path(__file__).parents[2] / "manage.py"
 
 
-def read_cases(path):
-    return [json.loads(line) for line in path.read_text(encoding="utf-8").split("\n") if line]
-
-
-def print_accuracy(label, outcomes):
-    """`outcomes` holds (gold files, ranked paths, confidence) for each case."""
-
-    def accuracy(some, cutoff):
-        hits = sum(set(gold) <= set(ranked[:cutoff]) for gold, ranked, _ in some)
-        return 100 * hits / max(len(some), 1)
-
-    confident = [outcome for outcome in outcomes if outcome[2] >= 0.5]
-    print(f"{label}: " + "  ".join(f"Acc@{k} {accuracy(outcomes, k):.1f}" for k in CUTOFFS))
-    print(
-        f"  confidence >= 0.5 on {100 * len(confident) / len(outcomes):.1f}% of cases, "
-        f"with Acc@1 {accuracy(confident, 1):.1f}"
-    )
-    return accuracy(outcomes, 1), accuracy(outcomes, 5)
-
-
-def run_jobs(cases, trees):
-    from jobs.models import Purpose
-    from jobs.repositories.services import add_repository
-    from jobs.runtime.inline import run_here
-    from jobs.services import submit_job
-
-    names = {}
-    for release in sorted({case["release"] for case in cases}):
-        started = time.process_time()
-        names[release] = f"release-{len(names)}"
-        repository = add_repository(name=names[release], source=str(trees / release))
-        seconds = time.process_time() - started
-        print(f"{release}: {repository.file_count} files in {seconds:.1f} CPU s", file=sys.stderr)
-
-    for case in cases:
-        job = submit_job(
-            owner=None,
-            input={"repository": names[case["release"]], **{k: case[k] for k in ("title", "body")}},
-            purpose=Purpose.EVAL,
-            interactive=False,
-            deliver=False,
-        )
-        yield run_here(job.pk)
+def run_triage(cases, trees):
+    with tempfile.TemporaryDirectory(prefix="agentops-bench-") as home:
+        isolate(home)
+        flags = ["--dataset", cases, "--repo", f"{trees}/{{release}}", "--concurrency", "1"]
+        command = [sys.executable, MANAGE, "run_evals", *flags, "--json"]
+        return json.loads(subprocess.check_output(command))
 
 
 def run_baseline(script, cases, trees):
     command = [sys.executable, script, cases, trees, "--skip-tests"]
-    lines = subprocess.check_output(command, text=True).splitlines()
-    figures = {line.split()[0]: float(line.split()[1].rstrip("%")) for line in lines[1:]}
-    print("BM25: " + "  ".join(f"{name} {figure}" for name, figure in figures.items()))
-    return figures["Acc@1"], figures["Acc@5"]
+    lines = subprocess.check_output(command, text=True).splitlines()[1:]
+    return [float(line.split()[1].rstrip("%")) for line in lines]
+
+
+def accuracy(results):
+    scores = [{score["key"]: score["value"] for score in result["scores"]} for result in results]
+    return [100 * sum(each[f"files@{k}"] for each in scores) / max(len(scores), 1) for k in CUTOFFS]
+
+
+def print_row(label, count, figures):
+    print(f"{label:<28}{count:>6}" + "".join(f"{figure:>8.1f}" for figure in figures))
 
 
 def main():
@@ -81,32 +48,22 @@ def main():
     parser.add_argument("trees", type=Path)
     parser.add_argument("--baseline", type=Path, required=True)
     args = parser.parse_args()
-    cases = read_cases(args.cases)
 
-    with tempfile.TemporaryDirectory(prefix="agentops-bench-") as home:
-        isolate(home)
-        django.setup()
-        from agentops_site.embedded import configured_servers
+    report = run_triage(args.cases, args.trees)
+    results = report["results"]
+    ours, theirs = accuracy(results), run_baseline(args.baseline, args.cases, args.trees)
 
-        call_command("migrate", verbosity=0)
-        jobs = list(run_jobs(cases, args.trees))
-        django.db.connection.close_pool()
-        configured_servers().detach()
-
-    failed = [job for job in jobs if job.status != "completed"]
-    median = statistics.median(job.run_seconds for job in jobs)
-    print(f"{len(jobs)} jobs, {len(failed)} failed, median {median:.2f} s")
-    outcomes = [
-        (
-            case["files"],
-            [found["path"] for found in (job.output or {}).get("relevant_files", [])],
-            job.confidence or 0,
-        )
-        for case, job in zip(cases, jobs, strict=True)
-    ]
-    ours = print_accuracy("Triage", outcomes)
-    theirs = run_baseline(args.baseline, args.cases, args.trees)
-    if failed or not (ours[0] > theirs[0] and ours[1] > theirs[1]):
+    median = statistics.median(result["seconds"] for result in results)
+    print(f"{len(results)} jobs, {report['failed_jobs']} failed, median {median:.2f} s")
+    print(f"{'':<28}{'Cases':>6}" + "".join(f"{f'Acc@{k}':>8}" for k in CUTOFFS))
+    print_row("BM25", len(results), theirs)
+    print_row("Triage", len(results), ours)
+    groups = {"confidence >= 0.5": [r for r in results if (r["confidence"] or 0) >= 0.5]}
+    for result in results:
+        groups.setdefault(result["metadata"]["repo"], []).append(result)
+    for name, group in groups.items():
+        print_row(f"  {name}", len(group), accuracy(group))
+    if report["failed_jobs"] or not (ours[0] > theirs[0] and ours[2] > theirs[2]):
         sys.exit("A job failed, or triage did not beat the baseline.")
 
 

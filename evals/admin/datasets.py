@@ -1,0 +1,165 @@
+from typing import Any
+from uuid import UUID
+
+from django import forms
+from django.contrib import admin, messages
+from django.db.models import Count, QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.urls import URLPattern, reverse
+from django.utils.html import format_html
+from django.views.decorators.http import require_POST
+
+from evals.admin.export import json_cell
+from evals.admin.pages import PagesAdmin, require
+from evals.datasets import services
+from evals.datasets.drafts import Draft, clean_expected, parse_examples
+from evals.experiments.report import title_of
+from evals.mirror import mirror_examples
+from evals.models import Dataset, Example
+from jobs.admin.lists import LargeTableAdmin
+from jobs.errors import DomainError, InvalidInput
+from jobs.jsonable import clean_text, to_jsonable
+from jobs.permissions import jobs_visible_to
+from jobs.runtime.registry import graph_names
+from jobs.textfiles import decode_text
+
+
+def _graph_field() -> forms.ChoiceField:
+    return forms.ChoiceField(choices=lambda: [(name, name) for name in graph_names()])
+
+
+class ImportForm(forms.Form):
+    name = forms.CharField(max_length=200, help_text="A new dataset, or one to add to.")
+    graph = _graph_field()
+    file = forms.FileField(required=False, help_text="JSON Lines, JSON or CSV.")
+    langsmith = forms.CharField(label="Or a LangSmith dataset", required=False)
+
+    def drafts(self) -> list[Draft]:
+        file, remote, graph = (self.cleaned_data[name] for name in ("file", "langsmith", "graph"))
+        if bool(file) == bool(remote):
+            raise InvalidInput("Give either a file or a LangSmith dataset.")
+        if remote:
+            return services.drafts_from_langsmith(name_or_id=remote, graph=graph)
+        if (text := decode_text(file.read())) is None:
+            raise InvalidInput(f"{file.name} is not a text file. Save it as CSV or JSON Lines.")
+        return parse_examples(text, name=file.name, graph=graph)
+
+
+class DatasetForm(forms.ModelForm[Dataset]):
+    graph = _graph_field()
+
+
+@admin.register(Dataset)
+class DatasetAdmin(PagesAdmin):
+    form = DatasetForm
+    list_display = ("name", "graph", "examples_link", "created_at")
+    fields = ("name", "graph", "description")
+    search_fields = ("name",)
+    ordering = ("name",)
+    change_list_template = "evals/dataset_list.html"
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Dataset]:
+        return super().get_queryset(request).annotate(size=Count("examples"))
+
+    def get_urls(self) -> list[URLPattern]:
+        return [
+            self.route("import/", self.import_view, "dataset_import"),
+            self.route("add-job/<uuid:job_id>/", require_POST(self.add_job_view), "add_job"),
+            *super().get_urls(),
+        ]
+
+    @admin.display(description="Examples", ordering="size")
+    def examples_link(self, dataset: Any) -> str:
+        return format_html('<a href="{}">{}</a>', _examples_url(dataset), dataset.size)
+
+    def import_view(self, request: HttpRequest) -> HttpResponse:
+        require(request, "add_example")
+        form = ImportForm(request.POST or None, request.FILES or None)
+        if form.is_valid():
+            name, graph = form.cleaned_data["name"], form.cleaned_data["graph"]
+            try:
+                drafts = form.drafts()
+                dataset = services.import_examples(name=name, graph=graph, drafts=drafts)
+            except DomainError as error:
+                form.add_error(None, ["Nothing was imported.", *error.message.split("\n")])
+            else:
+                messages.success(request, f"Examples imported into {name}: {len(drafts)}.")
+                return redirect(_examples_url(dataset))
+        return self.page(request, "dataset_import", title="Import examples", form=form)
+
+    def add_job_view(self, request: HttpRequest, job_id: UUID) -> HttpResponse:
+        require(request, "add_example")
+        job = get_object_or_404(jobs_visible_to(request.user), pk=job_id)
+        name = clean_text(request.POST.get("dataset", "")).strip() or f"saved-{job.graph}"
+        try:
+            example = services.add_job(job=job, name=name)
+        except DomainError as error:
+            messages.error(request, error.message)
+        else:
+            url = reverse("admin:evals_example_change", args=[example.pk])
+            note = 'Added to {}. <a href="{}">Check its expected output</a>.'
+            messages.success(request, format_html(note, name, url))
+        return redirect("admin:jobs_job_change", job.pk)
+
+
+class ExampleForm(forms.ModelForm[Example]):
+    def clean(self) -> None:
+        super().clean()
+        data = self.cleaned_data
+        if self.errors:
+            return
+        graph = data["dataset"].graph
+        for name in ("input", "metadata"):
+            data[name] = to_jsonable(data[name] or {})
+            if not isinstance(data[name], dict):
+                raise forms.ValidationError({name: "It must be a JSON object."})
+        try:
+            data["expected"] = clean_expected(to_jsonable(data["expected"]), graph=graph)
+            services.check_inputs(graph=graph, drafts=[Draft("", data["input"], place="Input")])
+        except DomainError as error:
+            raise forms.ValidationError(error.message) from None
+
+
+@admin.register(Example)
+class ExampleAdmin(LargeTableAdmin):
+    form = ExampleForm
+    list_display = ("about", "key", "dataset", "has_expected")
+    list_filter = ("dataset",)
+    list_select_related = ("dataset",)
+    fields = ("dataset", "key", "input", "expected", "metadata", "job")
+    readonly_fields = ("job",)
+    # What import_dataset reads back.
+    csv_columns = ("example_id", "input_json", "expected_json", "metadata_json")
+
+    def save_model(self, request: HttpRequest, obj: Example, form: Any, change: bool) -> None:
+        obj.save()
+        mirror_examples(name=obj.dataset.name, examples=[obj])
+
+    @admin.display(description="Example")
+    def about(self, example: Example) -> str:
+        return title_of({"input": example.input}) or example.key
+
+    @admin.display(description="Expected output", boolean=True)
+    def has_expected(self, example: Example) -> bool:
+        return example.expected is not None
+
+    @admin.display(description="id")
+    def example_id(self, example: Example) -> str:
+        return example.key
+
+    @admin.display(description="input")
+    def input_json(self, example: Example) -> str:
+        return json_cell(example.input)
+
+    @admin.display(description="expected")
+    def expected_json(self, example: Example) -> str:
+        return json_cell(example.expected)
+
+    @admin.display(description="metadata")
+    def metadata_json(self, example: Example) -> str:
+        return json_cell(example.metadata)
+
+
+def _examples_url(dataset: Dataset) -> str:
+    return f"{reverse('admin:evals_example_changelist')}?dataset__id__exact={dataset.pk}"

@@ -1,0 +1,32 @@
+"""What the evals' own admin pages share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from django.contrib import admin
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest, HttpResponse
+from django.template.response import TemplateResponse
+from django.urls import URLPattern, path
+
+
+class PagesAdmin(admin.ModelAdmin):
+    def route(self, pattern: str, view: Callable[..., Any], name: str) -> URLPattern:
+        return path(pattern, self.admin_site.admin_view(view), name=f"evals_{name}")
+
+    def page(self, request: HttpRequest, template: str, **context: Any) -> HttpResponse:
+        shared = self.admin_site.each_context(request) | {"opts": self.opts}
+        return TemplateResponse(request, f"evals/{template}.html", shared | context)
+
+
+class ReadOnlyAdmin(admin.ModelAdmin):
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+
+def require(request: HttpRequest, permission: str) -> None:
+    if not request.user.has_perm(f"evals.{permission}"):
+        raise PermissionDenied

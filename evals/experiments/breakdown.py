@@ -1,0 +1,74 @@
+"""Closer looks at results: by a field of their metadata, and line by line."""
+
+import difflib
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from statistics import fmean
+from typing import Any
+
+from evals.experiments.comparison import Pair
+from jobs.jsonable import clip_text
+
+MOST_GROUPS = 100
+MOST_LINES_COMPARED = 1000
+MOST_LINES_SHOWN = 200
+LONGEST_LINE = 2000
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    size: int
+    score: float
+    score_before: float | None = None
+
+    @property
+    def change(self) -> float:
+        return 0 if self.score_before is None else self.score - self.score_before
+
+
+def metadata_fields(results: Sequence[dict[str, Any]]) -> list[str]:
+    return sorted({name for result in results for name in result["metadata"]})[:MOST_GROUPS]
+
+
+def group_results(results: Sequence[dict[str, Any]], field: str) -> list[Group]:
+    """The lowest score first."""
+    scores = defaultdict(list)
+    for result in results:
+        if result["score"] is not None:
+            scores[_group_of(result, field)].append(result["score"])
+    groups = [Group(name, len(each), fmean(each)) for name, each in scores.items()]
+    return sorted(groups, key=lambda group: group.score)[:MOST_GROUPS]
+
+
+def group_pairs(pairs: Sequence[Pair], field: str) -> list[Group]:
+    """The largest drop first."""
+    members = defaultdict(list)
+    for pair in pairs:
+        members[_group_of(pair.after[0], field)].append(pair)
+    groups = [
+        Group(
+            name, len(each), fmean(p.score_after for p in each), fmean(p.score_before for p in each)
+        )
+        for name, each in members.items()
+    ]
+    return sorted(groups, key=lambda group: group.change)[:MOST_GROUPS]
+
+
+def diff_outputs(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    """The lines of a unified diff, without its header."""
+    lines = difflib.unified_diff(_lines(before), _lines(after), lineterm="", n=2)
+    return ["…" if line.startswith("@@") else line for line in islice(lines, 3, MOST_LINES_SHOWN)]
+
+
+def _lines(result: dict[str, Any]) -> list[str]:
+    shown = {"error": result["error"]} if result["error"] else result["output"]
+    lines = json.dumps(shown, indent=2, ensure_ascii=False, sort_keys=True).split("\n")
+    return [clip_text(line, LONGEST_LINE) for line in lines[:MOST_LINES_COMPARED]]
+
+
+def _group_of(result: dict[str, Any], field: str) -> str:
+    return clip_text(str(result["metadata"].get(field, "(none)")), 100)

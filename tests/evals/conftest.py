@@ -1,0 +1,80 @@
+import io
+import json
+from pathlib import Path
+
+import pytest
+from django.core.management import CommandError, call_command
+
+from jobs.runtime import chat_models
+from tests.evals.project.capitals import CAPITALS
+from tests.fakes.openai import Reply
+
+PROJECT = Path(__file__).with_name("project")
+
+
+@pytest.fixture
+def capitals(run, settings, write_dataset):
+    """Serves the graph, and gives the flags that run it on four examples."""
+    settings.AGENTOPS_GRAPHS = str(PROJECT / "langgraph.json")
+    rows = [
+        {
+            "id": country,
+            "input": {"country": country},
+            "expected": {"capital": capital},
+            "metadata": {"letters": len(country)},
+        }
+        for country, capital in CAPITALS.items()
+    ]
+    return "--graph", "capitals", "--dataset", write_dataset(rows, "capitals.jsonl")
+
+
+@pytest.fixture
+def write_dataset(tmp_path):
+    def write(rows, name="cases.jsonl"):
+        (tmp_path / name).write_text("".join(f"{json.dumps(row)}\n" for row in rows))
+        return str(tmp_path / name)
+
+    return write
+
+
+class Outcome:
+    def __init__(self, code, stdout, stderr):
+        self.code, self.stdout, self.stderr = code, stdout, stderr
+
+    def __getitem__(self, name):
+        return json.loads(self.stdout)[name]
+
+    def mean(self, key):
+        return next(score["mean"] for score in self["scores"] if score["key"] == key)
+
+
+@pytest.fixture
+def run_evals(run):
+    def call(*flags, as_json=True):
+        out, err, code = io.StringIO(), io.StringIO(), 0
+        try:
+            call_command("run_evals", *flags, *["--json"] * as_json, stdout=out, stderr=err)
+        except CommandError as error:
+            code = error.returncode
+            err.write(str(error))
+        return Outcome(code, out.getvalue(), err.getvalue())
+
+    return call
+
+
+@pytest.fixture
+def judge(openai_server, settings):
+    """The judge's server. It gives every criterion `judge.mark`, for $0.0035 a call."""
+    settings.AGENTOPS_JUDGE_MODEL, settings.AGENTOPS_MODEL_RETRIES = "openai:gpt-4o", 0
+
+    def respond(body):
+        if "response_format" not in body:
+            return Reply(content="OK", input_tokens=0, output_tokens=1000)
+        criteria = body["response_format"]["json_schema"]["schema"]["properties"]
+        marks = {name: {"reason": f"Its {name}.", "score": openai_server.mark} for name in criteria}
+        return Reply(json=marks, input_tokens=1000, output_tokens=100)
+
+    openai_server.mark, openai_server.responder = 4, respond
+    chat_models._client.cache_clear()
+    yield openai_server
+    chat_models._client.cache_clear()

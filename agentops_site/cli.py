@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from typing import NoReturn
 
 import psycopg
 from django.conf import settings
@@ -19,6 +20,7 @@ from jobs.errors import DomainError
 
 # These need no tables, or must work on a database that is behind.
 WITHOUT_SCHEMA = {
+    "backup",
     "check",
     "collectstatic",
     "dbshell",
@@ -27,6 +29,7 @@ WITHOUT_SCHEMA = {
     "makemigrations",
     "migrate",
     "optimizemigration",
+    "restore",
     "sendtestemail",
     "serve",
     "showmigrations",
@@ -69,8 +72,14 @@ def main() -> None:
     except (CommandError, DomainError, EmbeddedServerError, ImproperlyConfigured) as error:
         if "--traceback" in sys.argv:
             raise
-        sys.exit(f"Error: {error}")
+        _give_up(str(error))
     except (OperationalError, psycopg.OperationalError) as error:
         if "--traceback" in sys.argv:
             raise
-        sys.exit(f"Error: cannot use the database: {' '.join(str(error).split())}")
+        _give_up(f"cannot use the database: {' '.join(str(error).split())}")
+
+
+def _give_up(cause: str) -> NoReturn:
+    print(f"Error: {cause}", file=sys.stderr)
+    # From run_evals, 1 says that the agent got worse.
+    sys.exit(2 if sys.argv[1:2] == ["run_evals"] else 1)

@@ -47,3 +47,6 @@ job_finishing = Signal()
 
 # job, state (the graph's final state, or an empty dict). Sent next, in the same transaction.
 job_finished = IsolatedSignal()
+
+# job. Sent before a job is erased, for apps that hold copies of it. A failure stops the erasure.
+job_erasing = Signal()

@@ -15,6 +15,10 @@ from jobs.jsonable import clip_text
 from jobs.runtime.db import OUTAGES
 
 RETRY_AFTER_SECONDS = 5
+STATUS_OF_CODE = {
+    Conflict.code: status.HTTP_409_CONFLICT,
+    "unavailable": status.HTTP_503_SERVICE_UNAVAILABLE,
+}
 
 
 class ErrorDetailSerializer(serializers.Serializer):
@@ -34,8 +38,7 @@ def error_body(code: str, message: str, field: str | None = None) -> dict[str, A
 
 def handle_exception(error: Exception, context: dict[str, Any]) -> Response | None:
     if isinstance(error, DomainError):
-        conflict = isinstance(error, Conflict)
-        code = status.HTTP_409_CONFLICT if conflict else status.HTTP_400_BAD_REQUEST
+        code = STATUS_OF_CODE.get(error.code, status.HTTP_400_BAD_REQUEST)
         return Response(error_body(error.code, error.message, error.field), code)
     if isinstance(error, OUTAGES):
         return Response(

@@ -13,7 +13,10 @@ YEAR_SECONDS = 365 * 24 * 3600
 
 class SubmitSerializer(RequestSerializer):
     graph = serializers.CharField(default=DEFAULT_GRAPH, max_length=100)
-    input = ObjectField(help_text="For triage: {repository, title, body}.")
+    input = ObjectField(
+        required=False, help_text="For triage: {repository, title, body}, or {issue_url}."
+    )
+    issue_url = serializers.CharField(required=False, help_text="Short for input.issue_url.")
     max_cost_usd = MoneyField(required=False, allow_null=True)
     timeout_seconds = serializers.IntegerField(required=False, allow_null=True, min_value=1)
     answer_timeout_seconds = serializers.IntegerField(
@@ -22,6 +25,13 @@ class SubmitSerializer(RequestSerializer):
     default_answer = serializers.JSONField(required=False, allow_null=True)
     tags = serializers.ListField(child=TextField(max_length=100), required=False, max_length=50)
     metadata = ObjectField(required=False, allow_null=True)
+
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        if "issue_url" in attrs:
+            attrs["input"] = attrs.get("input", {}) | {"issue_url": attrs.pop("issue_url")}
+        if "input" not in attrs:
+            raise serializers.ValidationError({"input": "This field is required."})
+        return attrs
 
 
 class AnswerSerializer(RequestSerializer):

@@ -58,6 +58,9 @@ class Recorder(BaseCallbackHandler):
     def steps_are_running(self) -> bool:
         return bool(self._open)
 
+    def open_spans(self) -> list[Span]:
+        return list(self._open.values())
+
     def enclosing_span(self, run_id: UUID | None = None) -> Span | None:
         """The span of a run, or of its nearest ancestor with one. By default, of this code."""
         if run_id not in self._enclosing:

@@ -10,6 +10,7 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.utils import timezone
 
+from jobs import signals
 from jobs.errors import Conflict
 from jobs.models import Event, EventKind, Job, ReviewStatus, Span
 from jobs.outbox.services import discard_messages
@@ -47,6 +48,7 @@ def erase_job(*, job_id: UUID) -> None:
     job = lock_job(job_id)
     if not job.is_final:
         raise Conflict(f"The job is {job.status}. Cancel it before you erase it.")
+    signals.job_erasing.send(Job, job=job)
     _delete_jobs([job.pk])
 
 

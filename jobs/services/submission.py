@@ -74,7 +74,6 @@ def submit_job(
         raise
 
 
-@transaction.atomic
 def replay_job(
     *,
     job_id: UUID,
@@ -106,9 +105,10 @@ def replay_job(
         guidance=clean_text(guidance),
         checkpoint_id=checkpoint_id,
     )
-    if checkpoint_id:
-        copy_checkpoints(source=original.pk, target=job.pk, up_to=checkpoint_id)
-    return _store(job, deliver=True)
+    with transaction.atomic():
+        if checkpoint_id:
+            copy_checkpoints(source=original.pk, target=job.pk, up_to=checkpoint_id)
+        return _store(job, deliver=True)
 
 
 def _store(job: Job, *, deliver: bool) -> Job:

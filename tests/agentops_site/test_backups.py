@@ -1,0 +1,22 @@
+from django.contrib.auth.models import User
+
+
+def test_a_backup_is_restored_whole_or_not_at_all_and_only_into_an_empty_database(
+    stack, run, tmp_path
+):
+    job = run("steps", owner=User.objects.get(username="tester"))
+    backup, cut = tmp_path / "backup", tmp_path / "cut"
+    stack.run("backup", backup)
+    cut.write_bytes(backup.read_bytes()[:-300])
+    new_home = {"AGENTOPS_HOME": tmp_path / "home", "DATABASE_URL": "", "REDIS_URL": ""}
+
+    assert "not empty" in stack.run("restore", backup, check=False).stderr
+    assert "Nothing was restored" in stack.run("restore", cut, env=new_home, check=False).stderr
+    stack.run("restore", backup, env=new_home)
+
+    query = (
+        "SELECT status, (SELECT count(*) FROM checkpoints WHERE thread_id = id::text) FROM jobs_job"
+    )
+    rows = stack.run("dbshell", "--", "-Atc", query, env=new_home).stdout
+    assert rows.strip() == f"{job.status}|5"
+    assert backup.stat().st_mode & 0o077 == 0

@@ -8,9 +8,10 @@ from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html
 
+from jobs.admin.lists import LargeTableAdmin
 from jobs.errors import DomainError
 from jobs.money import format_usd
-from jobs.repositories.github.intake import committed_today, triage_now
+from jobs.repositories.github.intake import NOT_STARTED, committed_today, triage_now
 from jobs.repositories.github.models import LABELLED, LONGEST_LABEL, GitHubRepository, Intake, Issue
 
 MOST_AT_ONCE = 25  # each is a request to GitHub, while the admin waits
@@ -79,15 +80,23 @@ class GitHubRepositoryAdmin(admin.ModelAdmin[GitHubRepository]):
         return format_usd(committed_today(repository=row))
 
 
+class TriagedFilter(admin.SimpleListFilter):
+    title = parameter_name = "triaged"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("no", "Waiting or skipped")]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Issue]) -> QuerySet[Issue]:
+        return queryset.filter(intake__in=NOT_STARTED) if self.value() else queryset
+
+
 @admin.register(Issue)
-class IssueAdmin(admin.ModelAdmin[Issue]):
+class IssueAdmin(LargeTableAdmin):
     list_display = ("on_github", "repository", "received_at", "state", "job", "comment")
     list_display_links = None
-    list_filter = ("intake", "repository")
+    list_filter = (TriagedFilter, "repository")
     list_select_related = ("repository__repository",)
     fields = readonly_fields = list_display
-    ordering = ("-pk",)
-    sortable_by = ()
     actions = ("triage",)
 
     def has_add_permission(self, request: HttpRequest) -> bool:

@@ -16,8 +16,17 @@ PAGE_SIZE = 100
 UNSTATED_WAIT_SECONDS = 60
 
 
+# By API address: when this process may ask again, after an answer that used the last request.
+_spent_until: dict[str, float] = {}
+
+
 class RateLimited(DeliveryError):
     retry_after: float
+
+    def __init__(self, wait: float) -> None:
+        super().__init__(
+            f"GitHub's rate limit is reached, for {wait:.0f} s more.", retry_after=wait
+        )
 
 
 def call(method: str, path: str, *, json: Any = None, accept: Collection[int] = ()) -> Any:
@@ -60,17 +69,21 @@ def _send(
     headers = {"Accept": "application/vnd.github+json", "X-GitHub-Api-Version": "2022-11-28"}
     if settings.GITHUB_TOKEN:
         headers["Authorization"] = f"Bearer {settings.GITHUB_TOKEN}"
+    if (left := _spent_until.get(settings.GITHUB_API_URL, 0) - time.monotonic()) > 0:
+        raise RateLimited(left)
     try:
-        return request(method, url, json=json, headers=headers)
+        response = request(method, url, json=json, headers=headers)
     except DeliveryError as error:
         if error.response is None:
             raise
         if (wait := _rate_limit_wait(error.response, error.retry_after)) is not None:
-            reason = f"GitHub's rate limit is reached, for another {wait:.0f} s."
-            raise RateLimited(reason, retry_after=wait) from None
+            raise RateLimited(wait) from None
         if error.response.status_code in accept:
             return error.response
         raise
+    if wait := _until_reset(response):
+        _spent_until[settings.GITHUB_API_URL] = time.monotonic() + wait
+    return response
 
 
 def _rate_limit_wait(response: httpx.Response, retry_after: float | None) -> float | None:
@@ -79,12 +92,18 @@ def _rate_limit_wait(response: httpx.Response, retry_after: float | None) -> flo
         return None
     if retry_after is not None:
         return max(1.0, retry_after)
-    if response.headers.get("X-RateLimit-Remaining") == "0":
-        with suppress(KeyError, ValueError):
-            return max(0.0, int(response.headers["X-RateLimit-Reset"]) - time.time()) + 1
-        return UNSTATED_WAIT_SECONDS
+    if wait := _until_reset(response):
+        return wait
     is_limit = response.status_code == 429 or "rate limit" in response.text.lower()
     return UNSTATED_WAIT_SECONDS if is_limit else None
+
+
+def _until_reset(response: httpx.Response) -> float | None:
+    if response.headers.get("X-RateLimit-Remaining") != "0":
+        return None
+    with suppress(KeyError, ValueError):
+        return max(0.0, int(response.headers["X-RateLimit-Reset"]) - time.time()) + 1
+    return UNSTATED_WAIT_SECONDS
 
 
 def _json(response: httpx.Response, shape: Any) -> Any:

@@ -23,6 +23,7 @@ from jobs.states import ACTIVE_STATUSES
 logger = logging.getLogger(__name__)
 
 WAITING = (Intake.WAITING, Intake.INDEXING)
+NOT_STARTED = (*WAITING, Intake.SKIPPED)
 STARTS_IN_A_SWEEP = 200
 TAG = "github"
 

@@ -60,8 +60,8 @@ class GitHubRepository(models.Model):
     labels = models.JSONField(default=default_labels, blank=True)
 
     class Meta:
-        verbose_name = "repository on GitHub"
-        verbose_name_plural = "repositories on GitHub"
+        verbose_name = "GitHub repository"
+        verbose_name_plural = "GitHub repositories"
         ordering = ("repository__name",)
         constraints = (
             models.UniqueConstraint(
@@ -130,6 +130,7 @@ class Issue(models.Model):
     own_labels = models.JSONField(default=list, blank=True)
 
     class Meta:
+        verbose_name = "GitHub issue"
         constraints = (
             models.UniqueConstraint(
                 name="github_issue_once", fields=("repository", "full_name", "number")

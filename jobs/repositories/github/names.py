@@ -8,7 +8,7 @@ from jobs.repositories.github.models import GitHubRepository
 from jobs.repositories.models import Repository
 from jobs.repositories.sources import is_git_url, without_credentials
 
-WHERE = "An admin can set it under GitHub, Repositories on GitHub."
+WHERE = "An admin can set it in the console, under GitHub repositories."
 
 
 class NotRegistered(InvalidInput):

@@ -74,11 +74,13 @@ def test_an_admin_sees_an_issue_over_the_limit_and_can_start_it(
 ):
     GitHubRepository.objects.update(daily_limit_usd=0)
     send_webhook(issues_event(github.add_issue("acme/shop", title="Over the limit")))
-    assert "acme/shop#1" in admin_client.get(ISSUES, {"intake__exact": "waiting"}).text
+    assert "GitHub issue not triaged" in admin_client.get("/admin/").text
+    assert "acme/shop#1" in admin_client.get(ISSUES, {"triaged": "no"}).text
 
     admin_client.post(ISSUES, {"action": "triage", "_selected_action": Issue.objects.get().pk})
 
     assert str(Job.objects.get().pk) in admin_client.get(ISSUES).text
+    assert "acme/shop#1" not in admin_client.get(ISSUES, {"triaged": "no"}).text
     assert "$0.20" in admin_client.get("/admin/github/githubrepository/").text
 
 

@@ -69,6 +69,18 @@ def test_each_form_of_rate_limit_gives_its_wait(github, status, headers, message
     assert wait - 10 < limit.value.retry_after <= wait
 
 
+def test_nothing_is_asked_after_the_last_allowed_request(github, monkeypatch):
+    monkeypatch.setattr(client, "_spent_until", {})
+    headers = {"X-RateLimit-Remaining": "0", "X-RateLimit-Reset": str(int(time.time()) + 300)}
+    github.handle = lambda request: Response(json={"login": "a"}, headers=headers)
+    assert client.call("GET", "/user") == {"login": "a"}
+
+    with pytest.raises(client.RateLimited):
+        client.call("GET", "/user")
+
+    assert len(github.requests) == 1
+
+
 def test_a_passing_error_is_retried(github, listed, five_issues, monkeypatch):
     monkeypatch.setattr(issues, "RETRY_SECONDS", (0, 0))
     github.fail(502, times=2)

@@ -11,6 +11,7 @@ from jobs.outbox.services import send_again
 from jobs.repositories.github import channel, receivers
 from jobs.repositories.github.comments import MARKER, WITHDRAWN
 from jobs.repositories.github.models import GitHubRepository, Issue
+from jobs.repositories.github.templatetags.github import github_panel
 from jobs.review.intake import review_if_doubtful
 from jobs.review.services import decide, give_feedback, send_to_review
 from jobs.runtime.inline import run_here
@@ -319,6 +320,23 @@ def test_a_member_cannot_undo_a_reviewers_correction(run, triage, posted, judge)
 
     assert run("triage", {"issue_url": URL}).review_status == "pending"
     assert "The reviewer knows." in posted()[0]
+
+
+def test_a_jobs_page_follows_its_comment(triage, posted, judge):
+    def state(job):
+        job.refresh_from_db()
+        return github_panel(job).state
+
+    first = triage()
+    states = [state(first)]
+    posted()
+    states.append(state(first))
+    second = replay(first)
+    posted()
+    judge(second, "rejected")
+    posted()
+
+    assert [*states, state(first), state(second)] == ["Sending", "Posted", "Replaced", "Withdrawn"]
 
 
 def test_other_jobs_cost_the_receiver_no_query(db, django_assert_num_queries):

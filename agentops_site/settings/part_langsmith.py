@@ -63,7 +63,7 @@ AGENTOPS_LANGSMITH_COMPARE_AFTER_SECONDS = env.at_least(
     0, "AGENTOPS_LANGSMITH_COMPARE_AFTER_SECONDS", default=0
 )
 if LANGSMITH_TRACING and AGENTOPS_LANGSMITH_COMPARE_AFTER_SECONDS:
-    AGENTOPS_SCHEDULE += [{"task": "observability.langsmith.backfill.compare_due", "every": 2}]
+    AGENTOPS_SCHEDULE += [{"task": "observability.langsmith.backfill.compare_due", "every": 10}]
 
 # The bridge
 

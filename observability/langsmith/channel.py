@@ -38,7 +38,7 @@ def _send(api: Api, message: Message) -> None:
             experiment_sending.send_examples(api, payload)
         case "experiment":
             experiment_sending.send_experiment(api, payload)
-        case "result":
+        case "result" if message.job_id:
             experiment_sending.send_result(api, payload, message.job_id)
         case "feedback" if trace := _trace(api, message):
             sending.send_feedback(api, trace, payload["feedback"])

@@ -2,11 +2,12 @@
 
 from uuid import UUID, uuid5
 
-from jobs.models import Job
+from jobs.models import Job, Purpose
 from observability.langsmith.api import Api, Json, unless_already_there
 from observability.langsmith.models import Trace
 from observability.langsmith.projects import look_up_project
-from observability.langsmith.sending import send_experiment_trace, send_feedback
+from observability.langsmith.runs import result_run
+from observability.langsmith.sending import put_feedback, send_experiment_trace, send_feedback
 
 
 def send_examples(api: Api, payload: Json) -> None:
@@ -38,13 +39,23 @@ def send_experiment(api: Api, payload: Json) -> None:
         api.request("POST", "/sessions", json=experiment)
 
 
-def send_result(api: Api, payload: Json, job_id: UUID | None) -> None:
-    if job := Job.objects.filter(pk__in=[job_id], finished_at__isnull=False).first():
-        example_id = uuid5(_dataset_id(api, payload["dataset"]), payload["example"])
-        experiment_id = UUID(payload["experiment"])
+def send_result(api: Api, payload: Json, job_id: UUID) -> None:
+    job = Job.objects.filter(pk=job_id, finished_at__isnull=False).first()
+    if job is None:
+        return
+    example_id = uuid5(_dataset_id(api, payload["dataset"]), payload["example"])
+    experiment_id = UUID(payload["experiment"])
+    if job.purpose == Purpose.EVAL:
         send_experiment_trace(api, job, experiment_id=experiment_id, example_id=example_id)
-        if trace := Trace.objects.filter(job=job).first():
+        if trace := Trace.objects.filter(job=job, project_id=experiment_id).first():
             send_feedback(api, trace, payload["feedback"])
+            return
+    # A run can be in only one project, and this job's trace belongs in another.
+    place, run = result_run(job, uuid5(experiment_id, str(job.pk)))
+    api.ingest(create=[run | {"session_id": experiment_id, "reference_example_id": example_id}])
+    for entry in payload["feedback"]:
+        own_id = {"id": uuid5(experiment_id, entry["id"])}
+        put_feedback(api, place, experiment_id, entry | own_id, is_new=True)
 
 
 def _dataset_id(api: Api, name: str) -> UUID:

@@ -24,10 +24,10 @@ class Trace(models.Model):
     job = models.OneToOneField(Job, models.CASCADE, primary_key=True, related_name="+")
     project_id = models.UUIDField()
     started_at = models.DateTimeField(help_text="Of the root run, as LangSmith has it.")
+    sent_at = models.DateTimeField(auto_now_add=True)
     is_tagged_slow = models.BooleanField(default=False)
     feedback_ids = ArrayField(models.UUIDField(), default=list)
-    compare_at = models.DateTimeField(null=True, blank=True, help_text="When it is next due.")
-    compared_at = models.DateTimeField(null=True, blank=True)
+    compare_at = models.DateTimeField(null=True, blank=True, help_text="When a comparison is due.")
 
     class Meta:
         indexes = (
@@ -40,6 +40,16 @@ class Trace(models.Model):
 
     def __str__(self) -> str:
         return f"Trace of job {self.job_id}"
+
+
+class Comparison(models.Model):
+    """That a job's records were compared with all that LangSmith had under its id."""
+
+    job = models.OneToOneField(Job, models.CASCADE, primary_key=True, related_name="+")
+    compared_at = models.DateTimeField(auto_now=True)
+
+    def __str__(self) -> str:
+        return f"Comparison of job {self.job_id}"
 
 
 class ExportCursor(models.Model):

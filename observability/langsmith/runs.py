@@ -1,5 +1,6 @@
 """Turns a job's records into LangSmith runs: the job is the root, and each span a run below."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -13,7 +14,6 @@ from jobs.runtime.chat_models import correlation_tags
 from jobs.states import JobStatus
 from observability.langsmith import privacy
 from observability.langsmith.api import Json
-from observability.traces import job_spans
 
 SLOW_TAG = "slow"
 # In the metadata of every run that is sent from here, and of no other.
@@ -60,19 +60,25 @@ def root_of(job: Job) -> Place:
     return Place(job.pk, job.started_at or job.created_at)
 
 
-def trace_runs(job: Job) -> list[Json]:
-    """A finished job's whole trace, root first."""
+def trace_runs(job: Job, spans: Iterable[Span]) -> list[Json]:
+    """A finished job's whole trace, root first. A parent's span must come before its children's."""
     assert job.finished_at is not None
     root, delay = _recent_root(job, job.finished_at)
     places: dict[UUID | None, Place] = {}
     runs = [_root_run(job, root, ended_at=job.finished_at + delay)]
-    for span in job_spans(job):
+    for span in spans:
         if span.source == SpanSource.LOCAL:
             place = places.get(span.parent_id, root).child(span.pk, span.started_at + delay)
             places[span.pk] = place
             ended_at = (span.ended_at or job.finished_at) + delay
             runs.append(_span_run(job, span, place, ended_at))
     return runs
+
+
+def result_run(job: Job, run_id: UUID) -> tuple[Place, Json]:
+    """A copy of a finished job's root alone, under another id."""
+    place = Place(run_id, _this_hour())
+    return place, _root_run(job, place, place.started_at + timedelta(seconds=job.run_seconds))
 
 
 def review_run(job: Job, root: Place, *, item_id: int, reasons: list[str], at: datetime) -> Json:

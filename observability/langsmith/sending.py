@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from uuid import UUID
@@ -18,6 +19,7 @@ from observability.langsmith.mirror import feedback_entry
 from observability.langsmith.models import Trace
 from observability.langsmith.projects import look_up_project, run_url
 from observability.langsmith.runs import SLOW_TAG, Place, review_run, trace_runs
+from observability.traces import job_spans
 
 # Well under LangSmith's 20 MB, and quick enough for the SDK's 10 seconds.
 REQUEST_BYTES = 4_000_000
@@ -54,17 +56,31 @@ def send_experiment_trace(api: Api, job: Job, *, experiment_id: UUID, example_id
 def send_feedback(api: Api, trace: Trace, entries: list[Json]) -> None:
     for entry in entries:
         feedback_id = UUID(str(entry["id"]))
-        given = {name: entry[name] for name in ("score", "value", "comment", "correction")}
-        try:
-            is_new = feedback_id not in trace.feedback_ids
-            if not (is_new and _create_feedback(api, trace, entry, given)):
-                with api.sdk() as client:
-                    client.update_feedback(feedback_id, **given)
-        except LangSmithError as error:
-            raise _later_if_not_found(error) from None
+        is_new = feedback_id not in trace.feedback_ids
+        put_feedback(api, _root(trace), trace.project_id, entry, is_new=is_new)
         if is_new:
             trace.feedback_ids.append(feedback_id)
             Trace.objects.filter(pk=trace.pk).update(feedback_ids=trace.feedback_ids)
+
+
+def put_feedback(api: Api, run: Place, project_id: UUID, entry: Json, *, is_new: bool) -> None:
+    given = {name: entry[name] for name in ("score", "value", "comment", "correction")}
+    with _later_if_not_found():
+        if is_new:
+            with unless_already_there(), api.sdk() as client:
+                client.create_feedback(
+                    run.id,
+                    entry["key"],
+                    **given,
+                    feedback_id=entry["id"],
+                    session_id=project_id,
+                    start_time=run.started_at,
+                    source_info={"scorer": entry["scorer"]} if entry["scorer"] else None,
+                    stop_after_attempt=1,
+                )
+                return
+        with api.sdk() as client:
+            client.update_feedback(entry["id"], **given)
 
 
 def send_review(api: Api, trace: Trace, payload: Json) -> None:
@@ -88,11 +104,8 @@ def send_to_queue(api: Api, trace: Trace) -> None:
         "start_time": trace.started_at.isoformat(),
     }
     path = f"/api/v1/platform/annotation-queues/{queue_id}/items"
-    try:
-        with unless_already_there():
-            api.request("POST", path, json={"items": [item]})
-    except LangSmithError as error:
-        raise _later_if_not_found(error) from None
+    with _later_if_not_found(), unless_already_there():
+        api.request("POST", path, json={"items": [item]})
 
 
 def send_slow_tag(api: Api, trace: Trace) -> None:
@@ -105,39 +118,33 @@ def send_slow_tag(api: Api, trace: Trace) -> None:
     Trace.objects.filter(pk=trace.pk).update(is_tagged_slow=True)
 
 
+def project_address(project_id: UUID) -> Json:
+    """By name where no id is set, since the name outlives the deletion of the project."""
+    if settings.LANGSMITH_PROJECT_ID:
+        return {"session_id": project_id}
+    return {"session_name": settings.LANGSMITH_PROJECT}
+
+
 def _root(trace: Trace) -> Place:
     return Place(trace.job_id, trace.started_at)
 
 
-def _create_feedback(api: Api, trace: Trace, entry: Json, given: Json) -> bool:
-    with unless_already_there(), api.sdk() as client:
-        client.create_feedback(
-            trace.job_id,
-            entry["key"],
-            **given,
-            feedback_id=entry["id"],
-            session_id=trace.project_id,
-            start_time=trace.started_at,
-            source_info={"scorer": entry["scorer"]} if entry["scorer"] else None,
-            stop_after_attempt=1,
-        )
-        return True
-    return False
-
-
-def _later_if_not_found(error: LangSmithError) -> DeliveryError:
+@contextmanager
+def _later_if_not_found() -> Iterator[None]:
     """LangSmith takes a while to show a run that it has accepted."""
-    return DeliveryError(str(error), pause_channel=False) if error.status == 404 else error
+    try:
+        yield
+    except LangSmithError as error:
+        if error.status != 404:
+            raise
+        raise DeliveryError(str(error), pause_channel=False) from None
 
 
 def _parts(job: Job, project_id: UUID, example_id: UUID | None = None) -> Iterator[_Part]:
-    runs = trace_runs(job)
-    address: Json = {"session_id": project_id}
+    runs = trace_runs(job, job_spans(job))
+    address = {"session_id": project_id} if example_id else project_address(project_id)
     if example_id:
         runs[0]["reference_example_id"] = example_id
-    elif not settings.LANGSMITH_PROJECT_ID:
-        # By name, which outlives the deletion of the project.
-        address = {"session_name": settings.LANGSMITH_PROJECT}
     part = _Part([])
     for run in runs:
         size = len(json.dumps(run, default=str))

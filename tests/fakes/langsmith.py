@@ -54,7 +54,7 @@ class LangSmithServer(LoopbackServer):
         self.largest_page = 1000
         # Statuses to answer with after doing the work, as when an answer is lost on its way.
         self.lose_answers = deque()
-        self._routes = [
+        self.routes = [
             ("GET", "/api/v1/info", lambda request: {"version": "0.16.20"}),
             ("POST", "/api/v1/runs/multipart", self._ingest),
             ("POST", "/api/v2/runs/query", self._query),
@@ -149,7 +149,7 @@ class LangSmithServer(LoopbackServer):
             raise Refusal(401, "Invalid token")
         if request.headers.get("X-Tenant-Id", self.workspace_id) != self.workspace_id:
             raise Refusal(403, "Forbidden")
-        for method, pattern, handler in self._routes:
+        for method, pattern, handler in self.routes:
             if method == request.method and (
                 match := re.fullmatch(pattern, spec_path(request.path))
             ):
@@ -210,8 +210,11 @@ class LangSmithServer(LoopbackServer):
         body = request.json
         if body.get("limit", 100) > 100:
             raise Refusal(422, "limit must be at most 100")
+        until = None
+        if before := re.fullmatch(r'lt\(start_time, "(.*)"\)', body.get("filter", "")):
+            until, body = before[1], body | {"filter": ""}
         runs, cursor = self._matching(
-            body, body["session"], body["start_time"], body.get("end_time"), body.get("limit", 100)
+            body, body["session"], body["start_time"], until, body.get("limit", 100)
         )
         always = "id name run_type trace_id dotted_order status session_id app_path"
         items = [_only(self._as_old(run), body["select"] + always.split()) for run in runs]

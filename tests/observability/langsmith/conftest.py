@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.fakes.langsmith_logs import LogCollector
 from tests.support.graphs import MANIFEST
 
 OWN_GRAPHS = ["functions", "async_functions", "confirms", "insists", "delegates"]
@@ -51,3 +52,22 @@ def tree(server):
         return f"{path(server.runs[parent])}/{run['name']}" if parent else run["name"]
 
     return lambda job: [path(run) for run in server.trace(job.pk)]
+
+
+@pytest.fixture
+def spend(server):
+    """`spend(job, 0.01)`: a model call that another service made under the job's id."""
+
+    def add_call(job, cost, *, project="agentops", model="their-model", **fields):
+        usage = {"input_tokens": 100, "output_tokens": 20, "total_tokens": 120}
+        usage |= {} if cost is None else {"total_cost": cost}
+        metadata = {"job_id": str(job.pk), "ls_model_name": model, "usage_metadata": usage}
+        return server.add_run(server.project(project), run_type="llm", metadata=metadata, **fields)
+
+    return add_call
+
+
+@pytest.fixture
+def collector():
+    with LogCollector() as server:
+        yield server

@@ -11,6 +11,7 @@ from observability.langsmith.experiments import (
     experiment_url,
     mirror_dataset,
     mirror_experiment,
+    mirror_score,
     read_dataset,
 )
 
@@ -75,3 +76,16 @@ def test_with_tracing_off_an_experiment_has_no_id_and_writes_nothing(db):
 
     assert mirror_experiment(key="7", name="nightly", dataset="letters", results=[]) is None
     assert not Message.objects.exists()
+
+
+def test_a_production_job_in_an_experiment_keeps_its_own_trace(server, run, deliver):
+    job, score = run("echo", {"text": "a"}), Score("quality_score", 4)
+    results = [Result(Example(job.input), job, [score])]
+    experiment_id = mirror_experiment(key="7", name="recent", dataset="jobs", results=results)
+    mirror_score(job=job, score=score)
+    deliver()
+
+    project_id = server.project("agentops")["id"]
+    (copy,) = (run for run in server.runs.values() if run["session_id"] == str(experiment_id))
+    assert (copy["outputs"]["text"], server.runs[str(job.pk)]["session_id"]) == ("A", project_id)
+    assert {each["run_id"] for each in server.feedback.values()} == {copy["id"], str(job.pk)}

@@ -1,3 +1,4 @@
+import asyncio
 from datetime import datetime, timedelta
 from uuid import UUID, uuid4
 
@@ -12,6 +13,7 @@ from jobs.outbox.models import Message
 from jobs.runtime.inline import run_here
 from jobs.services import cancel_job, submit_job
 from observability.langsmith import receivers, sending
+from observability.langsmith.api import Api
 from observability.langsmith.mirror import is_sampled
 from observability.langsmith.projects import web_address
 
@@ -42,6 +44,28 @@ def test_a_job_is_one_trace_whose_runs_all_name_it(server, traced, tree):
         metadata(run)["usage_metadata"]["total_cost"] for run in runs if run["run_type"] == "llm"
     ]
     assert sum(costs) == pytest.approx(float(job.running_cost_usd))
+
+
+def test_the_sdk_reads_a_whole_trace_back_by_job_id(server, traced):
+    server.largest_page = 4
+    job, _ = traced("team"), traced("echo")
+
+    async def read_ids(client):
+        runs = client.runs.query(
+            project_ids=[server.project("agentops")["id"]],
+            filter=f'and(eq(metadata_key, "job_id"), eq(metadata_value, "{job.pk}"))',
+        )
+        return {UUID(run.id) async for run in runs}
+
+    with Api() as api, api.sdk() as client:
+        ids = asyncio.run(read_ids(client))
+
+    assert ids == {job.langsmith_run_id, *job.spans.values_list("pk", flat=True)}
+
+
+def test_a_deprecated_call_fails_the_tests(server):
+    with Api() as api, api.sdk() as client, pytest.raises(DeprecationWarning):
+        list(client.list_runs(project_id=uuid4()))
 
 
 def test_a_question_leaves_one_trace_with_no_error_and_nothing_pending(

@@ -1,0 +1,61 @@
+"""Brings a finished job's figures up to date with its records."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models import Exists, OuterRef, Q, QuerySet, Sum
+
+from jobs.models import Span, SpanKind
+from jobs.runtime.prices import Usage, cost_of, cost_of_span
+from jobs.services.lifecycle import lock_job
+from observability.dashboard.rollups import mark_for_rerolling
+from observability.models import JobTraceSummary
+from observability.summaries import compute_summary
+
+
+def out_of_date() -> Q:
+    """Of jobs: with no summary, or with a call that had no price and now has one."""
+    models = _unpriced(Span.objects.all()).values_list("model", "provider").distinct()
+    priced = Q(pk__in=[])
+    for model, provider in models:
+        if cost_of(Usage(1, 1), model=model, provider=provider) is not None:
+            priced |= Q(model=model, provider=provider)
+    calls = _unpriced(Span.objects.filter(priced, job=OuterRef("pk")))
+    return Q(summary=None) | Q(Exists(calls))
+
+
+@transaction.atomic
+def refresh_summary(*, job_id: UUID, new_spans: Sequence[Span] = (), dry_run: bool = False) -> bool:
+    """Add the spans, price what can be priced, and sum anew. Returns whether a figure changed."""
+    job = lock_job(job_id)
+    earlier = JobTraceSummary.objects.filter(job=job).first()
+    Span.objects.bulk_create(new_spans, ignore_conflicts=True)
+    if earlier and not job.spans.exists():
+        return False  # The summary is all that is left.
+    for call in _unpriced(job.spans.defer("input", "output")):
+        if (cost := cost_of_span(call)) is not None:
+            job.spans.filter(pk=call.pk).update(cost_usd=cost, held_usd=0, held_tokens=0)
+    cost = job.spans.aggregate(total=Sum("cost_usd", default=Decimal(0)))["total"]
+    summary = compute_summary(job)
+    summary.save()
+    is_changed = (
+        cost != job.running_cost_usd or not earlier or _figures(earlier) != _figures(summary)
+    )
+    if is_changed:
+        job.running_cost_usd = cost
+        job.save(update_fields=["running_cost_usd"])
+        mark_for_rerolling(jobs=[job])
+    transaction.set_rollback(dry_run)
+    return is_changed
+
+
+def _unpriced(spans: QuerySet[Span]) -> QuerySet[Span]:
+    """A call that reported no usage can never be priced."""
+    return spans.filter(kind=SpanKind.MODEL, cost_usd=None).exclude(input_tokens=0, output_tokens=0)
+
+
+def _figures(summary: JobTraceSummary) -> list[object]:
+    fields = JobTraceSummary._meta.concrete_fields
+    return [getattr(summary, field.attname) for field in fields if field.name != "fetched_at"]

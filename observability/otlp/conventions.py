@@ -96,7 +96,7 @@ def _prompt(messages: Any, role: str = "user") -> list[dict[str, Any]]:
     result = []
     for message in messages if isinstance(messages, list) else [messages]:
         fields = message if isinstance(message, dict) else {"content": message}
-        parts = []
+        parts: list[dict[str, Any]] = []
         if content := fields.get("content"):
             text = content if isinstance(content, str) else json.dumps(content)
             parts.append({"type": "text", "content": text})

@@ -43,8 +43,11 @@ def slack_body(payload: Mapping[str, Any]) -> dict[str, Any]:
         # verbatim: otherwise Slack makes a mention of a bare @here.
         *_sections(links, {"type": "mrkdwn", "verbatim": True}),
     ]
+    # For notifications, and for services that take Slack's format but show no blocks.
+    fallback = [f"{title}. {payload['summary']}", payload["link"]]
+    fallback += [job["id"] for job in payload["jobs"]]
     return {
-        "text": _fitted(f"{title}. {payload['summary']}", LONGEST_SECTION),
+        "text": _fitted("\n".join(filter(None, fallback)), LONGEST_SECTION),
         "mrkdwn": False,
         "blocks": blocks[:MOST_BLOCKS],
     }

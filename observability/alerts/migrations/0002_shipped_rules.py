@@ -1,6 +1,8 @@
+from typing import Any
+
 from django.db import migrations
 
-RULES = [
+RULES: list[dict[str, Any]] = [
     {"name": "quality", "kind": "quality", "threshold": "3.5", "channels": ["slack"]},
     {
         "name": "costly job",
@@ -47,7 +49,7 @@ RULES = [
 ]
 
 
-def add_rules(apps, schema_editor):
+def add_rules(apps: Any, schema_editor: Any) -> None:
     for rule in RULES:
         apps.get_model("alerts", "Rule").objects.get_or_create(name=rule["name"], defaults=rule)
 

@@ -13,6 +13,8 @@ GROUPS: dict[str, tuple[str, ...]] = {
 }
 NAMES = {
     "review.reviewitem": "Review queue",
+    "review.criterion": "Rubric",
+    "alerts.rule": "Alert rules",
     "outbox.message": "Deliveries",
     "django_rq.dashboard": "Worker queues",
 }

@@ -14,7 +14,7 @@ from pygments.util import ClassNotFound
 
 from jobs.triage.codebase import Codebase, SourceFile
 
-LINES_BEFORE, LINES_AFTER = 3, 7
+LINES_BEFORE, LINES_AFTER = 2, 8
 LONGEST_LINE = 300
 LONGEST_RUN_UP = 150
 
@@ -38,9 +38,9 @@ def _excerpt(source: SourceFile, cited: int) -> list[tuple[int, SafeString]]:
     lines, first = source.lines, max(cited - LINES_BEFORE, 1)
     if cited > len(lines):
         return []
-    # Read from where the definition begins, so as not to start inside a string or a comment.
-    holder = source.definition_at(first)
-    start = max(holder.line if holder else 1, first - LONGEST_RUN_UP)
+    # Read from where a definition begins, so as not to start inside a string or a comment.
+    starts = [each.line for each in source.definitions if each.line <= first]
+    start = max(1, first - LONGEST_RUN_UP, *starts)
     shown = lines[start - 1 : cited + LINES_AFTER]
     text = "\n".join(line[:LONGEST_LINE].replace("\r", "") for line in shown)
     html = highlight(text, _lexer(PurePosixPath(source.path).suffix), HtmlFormatter(nowrap=True))

@@ -39,7 +39,7 @@ class Criterion(models.Model):
 
     class Meta:
         ordering = ("position", "pk")
-        verbose_name_plural = "rubric"
+        verbose_name_plural = "criteria"
 
     def __str__(self) -> str:
         return self.name

@@ -9,7 +9,7 @@ Series = Mapping[str, Sequence[float | None]]
 Format = Callable[[float], str]
 
 GRID_STEPS = 4
-MOST_LABELS = 6
+MOST_LABELS = 5
 COLOURS = 6
 
 

@@ -48,7 +48,7 @@ class Migration(migrations.Migration):
                 ),
             ],
             options={
-                "verbose_name_plural": "rubric",
+                "verbose_name_plural": "criteria",
                 "ordering": ("position", "pk"),
             },
         ),

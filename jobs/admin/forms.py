@@ -16,6 +16,7 @@ from jobs.jsonable import clean_text
 from jobs.models import Job, Question
 from jobs.money import MAX_USD
 from jobs.repositories.models import Repository
+from jobs.review.reports import issue_of
 from jobs.runtime.checkpoint_history import list_checkpoints
 
 
@@ -49,6 +50,18 @@ class ServiceForm(forms.Form):
     def arguments(self) -> dict[str, Any]:
         """What a valid form has for its service."""
         return self.cleaned_data
+
+    def edited(self) -> dict[str, Any]:
+        """The cleaned values that differ from the initial ones by more than line endings."""
+        initial = {
+            name: TextField().clean(value) if isinstance(value, str) else value
+            for name, value in self.initial.items()
+        }
+        return {
+            name: value
+            for name, value in self.cleaned_data.items()
+            if value != ("" if initial.get(name) is None else initial[name])
+        }
 
     def show_refusal(self, error: DomainError) -> None:
         """Put it beside the field that it names."""
@@ -97,37 +110,56 @@ class NewTriageForm(NewJobForm):
 
 
 class RerunForm(ServiceForm):
+    """An issue is edited as text, and any other input as JSON."""
+
     guidance = TextField(placeholder="What should it do differently?")
+    title = forms.CharField()
+    body = TextField(rows=8)
     input = JSONField(rows=8)
     max_cost_usd = budget_field()
 
     def __init__(self, *args: Any, job: Job, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.job = job
-        self.initial["input"] = pretty_json(job.input)
+        self.job, self.issue = job, issue_of(job)
+        if self.issue:
+            del self.fields["input"]
+            self.initial |= {name: self.issue.get(name) for name in ("title", "body")}
+        else:
+            del self.fields["title"], self.fields["body"]
+            self.initial["input"] = pretty_json(job.input)
 
-    def clean_input(self) -> Any:
-        """None unless it was edited."""
-        return None if self.cleaned_data["input"] == self.job.input else self.cleaned_data["input"]
+    def arguments(self) -> dict[str, Any]:
+        """Without an input, unless it was edited."""
+        given = dict(self.cleaned_data)
+        if self.issue:
+            edited = self.edited()
+            given["input"] = self.issue | {n: edited[n] for n in ("title", "body") if n in edited}
+            del given["title"], given["body"]
+        if given["input"] == self.job.input:
+            del given["input"]
+        return given
 
 
 class ReplayForm(RerunForm):
     checkpoint_id = forms.ChoiceField(
         label="Start from",
         required=False,
-        help_text="Steps before it are kept, and are not paid for again.",
+        help_text="Earlier steps are kept, and not paid for again. To edit the input, start from "
+        "the beginning.",
     )
     field_order = ("checkpoint_id",)
 
     def __init__(self, *args: Any, job: Job, step: Any = None, **kwargs: Any) -> None:
         super().__init__(*args, job=job, **kwargs)
-        self.fields["input"].help_text = "It can be changed only when starting from the beginning."
         checkpoints = [each for each in list_checkpoints(job.pk) if each.step >= 0]
         if job.output is not None:
             checkpoints = checkpoints[:-1]  # Nothing follows a completed job's last one.
         self.fields["checkpoint_id"].choices = [  # type: ignore[attr-defined]
             ("", "The beginning"),
-            *((c.checkpoint_id, f"Step {c.step + 1} {', '.join(c.next)}") for c in checkpoints),
+            *(
+                (c.checkpoint_id, f"Step {c.step + 1}: {', '.join(c.next) or '…'}")
+                for c in checkpoints
+            ),
         ]
         if step and (earlier := [c for c in checkpoints if c.created_at <= step.started_at]):
             self.initial["checkpoint_id"] = earlier[-1].checkpoint_id

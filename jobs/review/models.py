@@ -22,7 +22,10 @@ class Feedback(models.Model):
     class Meta:
         verbose_name_plural = "feedback"
         constraints = (models.UniqueConstraint(name="feedback_once", fields=("job", "user")),)
-        indexes = (models.Index(name="feedback_thumb", fields=("positive", "id")),)
+        indexes = (
+            models.Index(name="feedback_thumb", fields=("positive", "id")),
+            models.Index(name="feedback_given", fields=("given_at",)),
+        )
 
     def __str__(self) -> str:
         return f"Thumbs {'up' if self.positive else 'down'} on job {self.job_id}"

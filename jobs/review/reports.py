@@ -11,6 +11,11 @@ from jobs.repositories.store import open_index
 TRIAGE = "triage"
 
 
+def issue_of(job: Job) -> dict[str, Any] | None:
+    given = job.input
+    return given if job.graph == TRIAGE and isinstance(given, dict) and "title" in given else None
+
+
 def report_of(job: Job) -> dict[str, Any] | None:
     """None for another graph's job, and for one that made no report or whose report is erased."""
     output = job.served_output
@@ -19,7 +24,7 @@ def report_of(job: Job) -> dict[str, Any] | None:
 
 def code_of(job: Job) -> IndexedCode | None:
     """None where there is no index to read. A request never waits for one to be built."""
-    name = job.input.get("repository") if isinstance(job.input, dict) else None
+    name = (issue_of(job) or {}).get("repository", "")
     repository = Repository.objects.filter(name=str(name), index_format=FORMAT).first()
     if repository is None or repository.index_version is None:
         return None

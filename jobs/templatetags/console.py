@@ -16,7 +16,7 @@ from jobs.admin.navigation import NAMES, navigation
 from jobs.jsonable import clip_text
 from jobs.models import Job
 from jobs.review.citations import citations
-from jobs.review.reports import TRIAGE, code_of, report_of
+from jobs.review.reports import code_of, issue_of, report_of
 
 MOST_FIELDS = 40
 
@@ -54,6 +54,8 @@ def icon(name: str) -> SafeString:
 @register.inclusion_tag("console/value.html")
 def value(shown: Any) -> dict[str, Any]:
     """Any JSON: an object field by field, a conversation message by message, text as text."""
+    if _is_message(shown):
+        shown = [shown]
     if isinstance(shown, dict) and 0 < len(shown) <= MOST_FIELDS:
         fields = list(shown.items())
     elif isinstance(shown, list) and 0 < len(shown) <= MOST_FIELDS and all(map(_is_message, shown)):
@@ -65,9 +67,8 @@ def value(shown: Any) -> dict[str, Any]:
 
 @register.inclusion_tag("console/job/input.html")
 def job_input(job: Job) -> dict[str, Any]:
-    is_issue = job.graph == TRIAGE and isinstance(job.input, dict) and "title" in job.input
     answered = job.questions.exclude(closed_at=None).select_related("answered_by")
-    return {"job": job, "issue": job.input if is_issue else None, "questions": answered[:20]}
+    return {"job": job, "issue": issue_of(job), "questions": answered[:20]}
 
 
 @register.inclusion_tag("console/job/result.html")

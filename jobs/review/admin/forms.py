@@ -82,11 +82,7 @@ class ReportForm(ServiceForm):
 
     def arguments(self) -> dict[str, Any]:
         """Only what was edited, so that the rest stays as it is to the letter."""
-        edited = {
-            name: value
-            for name, value in self.cleaned_data.items()
-            if value != _as_typed(self.initial.get(name))
-        }
+        edited = self.edited()
         if "severity" in edited and "severity_reason" not in edited:
             edited["severity_reason"] = "Set by a reviewer."
         return {"output": edited}
@@ -98,7 +94,3 @@ def correction_form(data: Any, job: Job) -> OutputForm | ReportForm:
 
 def _place(file: dict[str, Any]) -> str:
     return f"{file['path']}:{file['line']}"
-
-
-def _as_typed(value: Any) -> Any:
-    return TextField().clean(value) if isinstance(value, str) else value

@@ -85,7 +85,10 @@ class Migration(migrations.Migration):
             ],
             options={
                 "verbose_name_plural": "feedback",
-                "indexes": [models.Index(fields=["positive", "id"], name="feedback_thumb")],
+                "indexes": [
+                    models.Index(fields=["positive", "id"], name="feedback_thumb"),
+                    models.Index(fields=["given_at"], name="feedback_given"),
+                ],
                 "constraints": [
                     models.UniqueConstraint(fields=("job", "user"), name="feedback_once")
                 ],

@@ -7,7 +7,7 @@ const openEditor = () => document.querySelector(".editor:not([hidden])");
 
 function showEditor(id) {
   for (const editor of document.querySelectorAll(".editor")) editor.hidden = editor.id !== id;
-  openEditor()?.scrollIntoView();
+  openEditor()?.scrollIntoView({ block: "nearest" });
   const field = (selector) => openEditor()?.querySelector(selector);
   (field("[aria-invalid]") ?? field("select, textarea"))?.focus();
 }

@@ -20,7 +20,7 @@ def test_a_job_shows_its_output_figures_and_steps(reviewer_client, run):
     page = reviewer_client.get(url(job)).text
 
     assert "HELLO" in page
-    assert "<dt>Steps</dt><dd>1</dd>" in page
+    assert "Steps</a></dt><dd>1</dd>" in page
     span = reviewer_client.get(f"/admin/spans/{job.pk}/{job.spans.get().pk}/").text
     assert "hello" in span and "HELLO" in span
 

@@ -1,3 +1,5 @@
+import pytest
+
 from jobs.review.models import Reason, ReviewItem
 from jobs.review.services import reserve, send_to_review
 
@@ -60,3 +62,18 @@ def test_a_hold_is_renewed_only_for_its_holder(reviewer_client, other_reviewer, 
 
     assert reviewer_client.post(f"{QUEUE}{mine.pk}/hold/").status_code == 204
     assert reviewer_client.post(f"{QUEUE}{theirs.pk}/hold/").status_code == 409
+
+
+@pytest.mark.parametrize(
+    ("typed", "changes"), [("a\r\nb", {}), ("a\r\nb, on 2.3", {"body": "a\nb, on 2.3"})]
+)
+def test_a_rerun_changes_only_what_was_edited(
+    reviewer_client, queued, shop_repository, typed, changes
+):
+    issue = {"repository": "shop", "title": " Cart", "body": "a\r\nb\n", "number": 7}
+    item = queued(graph="triage", input=issue)
+
+    form = {"verdict": "rerun", "revision": 1, "title": " Cart", "body": typed}
+    reviewer_client.post(f"{QUEUE}{item.pk}/change/", form)
+
+    assert item.job.replays.get().input == issue | changes

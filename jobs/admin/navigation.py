@@ -7,14 +7,13 @@ from typing import Any
 GROUPS: dict[str, tuple[str, ...]] = {
     "": ("jobs.job", "review.reviewitem", "review.feedback"),
     "Quality": ("evals", "review.criterion"),
-    "Operations": ("alerts", "outbox.message", "outbox.lane", "django_rq"),
+    "Operations": ("alerts.alert", "alerts", "outbox.message", "outbox.lane", "django_rq"),
     "Setup": ("repositories", "github", "langsmith", "outbox"),
     "Access": ("auth", "access", "axes"),
 }
 NAMES = {
     "review.reviewitem": "Review queue",
     "review.criterion": "Rubric",
-    "alerts.rule": "Alert rules",
     "outbox.message": "Deliveries",
     "django_rq.dashboard": "Worker queues",
 }

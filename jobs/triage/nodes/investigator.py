@@ -5,7 +5,8 @@ from typing import Any
 from langgraph.runtime import Runtime
 
 from jobs.triage import prompts
-from jobs.triage.classify import classify_kind, classify_severity
+from jobs.triage.kinds import classify_kind
+from jobs.triage.severity import classify_severity
 from jobs.triage.consult import consult
 from jobs.triage.context import TriageContext
 from jobs.triage.evidence import Evidence, read_evidence

@@ -1,6 +1,7 @@
 import pytest
 
-from jobs.triage.classify import classify_kind, classify_severity
+from jobs.triage.kinds import classify_kind
+from jobs.triage.severity import classify_severity
 from jobs.triage.evidence import read_evidence
 from jobs.triage.traces import Frame, read_frames
 

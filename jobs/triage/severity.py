@@ -1,0 +1,59 @@
+"""Tell an issue's severity from what it states."""
+
+import re
+
+from jobs.triage.evidence import Evidence
+from jobs.triage.state import Kind, Severity
+
+_SEVERITY_CUES: list[tuple[Severity, str, str]] = [
+    (
+        "CRITICAL",
+        "a security risk",
+        r"security (hole|issue|flaw|risk|bug)|vulnerab\w+|\bCVE-\d+|\bXSS\b|remote code execution"
+        r"|(sql|command|code) injection|privilege escalation|auth\w* bypass|path traversal",
+    ),
+    (
+        "CRITICAL",
+        "lost or corrupted data",
+        r"data[ -](loss|corruption)|(los(es?|t|ing)|corrupt(s|ed|ing)?) (\w+ ){0,2}(data|records)\b"
+        r"|(data|records|rows) (is|are|was|were|gets?) (\w+ )?(lost|corrupted|wiped)",
+    ),
+    (
+        "HIGH",
+        "a crash or a hang",
+        r"\bcrash(es|ed|ing)?\b|segfault|segmentation fault|\bdeadlock\w*|\bhangs\b|\bpanic\w*"
+        r"|infinite (loop|recursion)|out of memory|memory leak|internal server error|\boutage",
+    ),
+    (
+        "HIGH",
+        "a regression",
+        r"\bregression\b|used to work|worked (fine )?(before|until)|(after|since) upgrading",
+    ),
+    (
+        "LOW",
+        "a cosmetic fault",
+        r"\btypos?\b|\bcosmetic\b|\bmisspel\w+|\bspelling\b|\bmisaligned\b",
+    ),
+]
+_WORKAROUND = r"\bwork[ -]?around\b"
+_DENIED = re.compile(r"(\bno|\bnot|n't|\bwithout|\bnever)( \w+){0,2} $", re.IGNORECASE)
+
+
+def classify_severity(evidence: Evidence, kind: Kind) -> tuple[Severity, str]:
+    """Return the severity and the words of the issue that it rests on."""
+    if kind != "bug":
+        return "LOW", f"It is a {'feature request' if kind == 'feature' else kind}, not a fault."
+    for severity, meaning, pattern in _SEVERITY_CUES:
+        if stated := _stated(pattern, evidence.prose):
+            reason = f'The issue states {meaning} ("{stated}")'
+            if severity == "HIGH" and _stated(_WORKAROUND, evidence.prose):
+                return "MEDIUM", f"{reason}, and mentions a workaround."
+            return severity, f"{reason}."
+    return "MEDIUM", "The issue states no data loss, security risk, crash or regression."
+
+
+def _stated(pattern: str, text: str) -> str | None:
+    for match in re.finditer(pattern, text, re.IGNORECASE):
+        if not _DENIED.search(text[max(match.start() - 40, 0) : match.start()]):
+            return match[0]
+    return None

@@ -6,6 +6,8 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 
 from jobs.errors import InvalidInput
+from jobs.repositories.issues.admin import LabelMappingInline
+from jobs.repositories.issues.services import apply_label_mapping
 from jobs.repositories.models import Repository
 from jobs.repositories.services import remove_repository
 from jobs.repositories.sources import clean_source
@@ -37,6 +39,9 @@ class RepositoryAdmin(admin.ModelAdmin[Repository]):
         source = "source" if self.has_change_permission(request, obj) else "location"
         return ["name", source, *_INDEX_FIELDS]
 
+    def get_inlines(self, request: HttpRequest, obj: Repository | None = None) -> list[Any]:
+        return [LabelMappingInline] if obj else []
+
     def get_readonly_fields(self, request: HttpRequest, obj: Repository | None = None) -> list[str]:
         # Jobs and their replays refer to a repository by name.
         return ["name", "location", *_INDEX_FIELDS] if obj else []
@@ -46,10 +51,16 @@ class RepositoryAdmin(admin.ModelAdmin[Repository]):
         return repository.public_source
 
     def save_model(self, request: HttpRequest, obj: Repository, form: Any, change: bool) -> None:
+        if not form.has_changed():
+            return
         # A worker may have published a new index since this row was read.
         obj.save(update_fields=form.changed_data if change else None)
         request_indexing(repository=obj)
         self.message_user(request, f"A worker will index {obj.name}. Reload to see its status.")
+
+    def save_formset(self, request: HttpRequest, form: Any, formset: Any, change: bool) -> None:
+        if formset.save():
+            apply_label_mapping(repository=form.instance)
 
     def delete_model(self, request: HttpRequest, obj: Repository) -> None:
         remove_repository(repository=obj)

@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from jobs.models import Job, Purpose
+from jobs.repositories import web
 from jobs.repositories.inputs import clean_input
-from jobs.repositories.services import open_code
+from jobs.repositories.issues.history import EarlierIssues
+from jobs.repositories.issues.records import number_in
+from jobs.repositories.services import open_code, searchable_repository
 from jobs.runtime.db import released_connection
 from jobs.runtime.spec import GraphSpec, RunInfo
-from jobs.triage.context import TriageContext
+from jobs.triage.context import PriorReports, TriageContext
 from jobs.triage.graph import build_graph
 from jobs.triage.nodes.human_input import NO_ANSWER
 
@@ -16,8 +20,21 @@ from jobs.triage.nodes.human_input import NO_ANSWER
 def _context(run: RunInfo) -> Iterator[TriageContext]:
     with released_connection():
         code = open_code(name=run.input["repository"])
+        repository = searchable_repository(name=run.input["repository"])
+        # Example and eval jobs send nothing anywhere.
+        production = Job.objects.filter(pk=run.job_id, purpose=Purpose.PRODUCTION)
+        may_search_web = web.is_configured() and production.exists()
+    earlier = EarlierIssues(repository, own_number=number_in(run.input.get("number")))
+    sources: list[PriorReports] = [earlier]
+    if may_search_web:
+        sources.append(web.Web(own_url=run.input.get("issue_url")))
     yield TriageContext(
-        code=code, budget=run.budget, chat_model=run.chat_model, interactive=run.interactive
+        code=code,
+        budget=run.budget,
+        chat_model=run.chat_model,
+        interactive=run.interactive,
+        prior_reports=sources,
+        teacher=earlier,
     )
 
 

@@ -81,6 +81,12 @@ class Codebase(Protocol):
     def files_named(self, name: str) -> list[str]:
         """Return the paths whose last part is this file name."""
 
+    def stems_of(self, text: str) -> list[str]:
+        """Return the text's words as the index holds them."""
+
+    def rarity(self, stem: str) -> float:
+        """Return how few files hold the word: near 0 for all of them, and 1 for none."""
+
     def facts(self, path: str) -> FileFacts | None: ...
 
     def read(self, path: str) -> SourceFile | None: ...

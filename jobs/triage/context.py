@@ -8,7 +8,7 @@ from typing import Protocol
 from langchain_core.language_models import BaseChatModel
 
 from jobs.triage.codebase import Codebase
-from jobs.triage.state import SimilarIssue
+from jobs.triage.state import Kind, SimilarIssue
 
 
 class Budget(Protocol):
@@ -20,10 +20,19 @@ class Budget(Protocol):
     def mark_cut_short(self) -> None: ...
 
 
+class SourceUnavailable(Exception):
+    """A source of prior reports could not be asked. The report is written without it."""
+
+
 class PriorReports(Protocol):
     """A place where the same problem may have been reported before."""
 
     def similar_to(self, *, title: str, body: str) -> list[SimilarIssue]: ...
+
+
+class KindTeacher(Protocol):
+    def learned_kind(self, *, title: str, body: str) -> Kind | None:
+        """Return the kind that this project would give the issue, if it has taught any."""
 
 
 @dataclass(frozen=True)
@@ -33,3 +42,4 @@ class TriageContext:
     chat_model: Callable[..., BaseChatModel] | None = None  # None in offline mode
     interactive: bool = True
     prior_reports: Sequence[PriorReports] = ()
+    teacher: KindTeacher | None = None

@@ -7,11 +7,13 @@ from itertools import groupby
 
 from jobs.triage.codebase import Codebase, SourceFile
 from jobs.triage.evidence import Evidence
+from jobs.triage.shortlist import add_shortlist_signals
 from jobs.triage.signals import Clue, Suspect, gather_signals
 from jobs.triage.state import Finding
 from jobs.triage.words import words_of
 
 MOST_FINDINGS = 10
+_SHORTLIST = 30
 
 # A conditional logit, fitted by tests/benchmarks/fit_ranking.py.
 WEIGHTS = {
@@ -27,6 +29,14 @@ WEIGHTS = {
     "text_in_path": 0.59,
     "title_in_path": 0.6,
     "title_in_names": 0.74,
+    "prose_in_file": 0,
+    "text_in_definition_again": 0,
+    "title_in_definition_again": 0,
+    "phrase": 0,
+    "branching": 0,
+    "imported_by_leader": 0,
+    "beside_leader": 0,
+    "folder_unmentioned": 0,
     "size": 1.65,
     "not_source": -1.63,
 }
@@ -43,14 +53,29 @@ _PRECISION = ("frame", "path", "message", "name", "module")
 
 
 def rank_files(evidence: Evidence, code: Codebase) -> list[Finding]:
+    suspects, sources = shortlist(evidence, code)
+    chances = _chances(suspects, none_of_these=math.exp(NONE_OF_THESE))
+    return [
+        _finding(sources[path], suspects[path], evidence, chances[path])
+        for path in list(chances)[:MOST_FINDINGS]
+    ]
+
+
+def shortlist(
+    evidence: Evidence, code: Codebase
+) -> tuple[dict[str, Suspect], dict[str, SourceFile]]:
+    """Return the likeliest files with all their signals, and with their text."""
     suspects = gather_signals(evidence, code)
+    chances = _chances(suspects)
+    sources = {path: file for path in list(chances)[:_SHORTLIST] if (file := code.read(path))}
+    add_shortlist_signals(suspects, chances, sources, evidence, code)
+    return {path: suspects[path] for path in sources}, sources
+
+
+def _chances(suspects: Mapping[str, Suspect], none_of_these: float = 0) -> dict[str, float]:
     odds = {path: math.exp(score(suspect.signals)) for path, suspect in suspects.items()}
-    total = sum(odds.values()) + math.exp(NONE_OF_THESE)
-    findings = []
-    for path in sorted(odds, key=lambda path: (-odds[path], path))[:MOST_FINDINGS]:
-        if source := code.read(path):
-            findings.append(_finding(source, suspects[path], evidence, odds[path] / total))
-    return findings
+    total = sum(odds.values()) + none_of_these
+    return {path: odds[path] / total for path in sorted(odds, key=lambda path: (-odds[path], path))}
 
 
 def score(signals: Mapping[str, float]) -> float:

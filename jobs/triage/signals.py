@@ -9,12 +9,14 @@ from pathlib import PurePosixPath
 
 from jobs.triage.codebase import Codebase, Definition, Role, View
 from jobs.triage.evidence import Evidence
+from jobs.triage.words import STOP_WORDS
 
 _FILES_PER_SEARCH = 60
 _DEFINITIONS_PER_SEARCH = 120
 _MOST_HOLDERS = 8  # a name or message found in more files than this points at none
 _PHRASE_WORDS = 4
-_ENTRY_FILES = frozenset({"__init__", "index", "mod"})
+_MOST_PHRASES = 120
+ENTRY_FILES = frozenset({"__init__", "index", "mod"})
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,9 @@ def gather_signals(evidence: Evidence, code: Codebase) -> dict[str, Suspect]:
     _match_paths(evidence, code, suspects)
     _match_names(evidence, code, suspects)
     _match_messages(evidence, code, suspects)
+    _match_phrases(evidence, code, suspects)
     for path, suspect in suspects.items():
-        for signal in ("name", "message", "module"):
+        for signal in ("name", "message", "module", "phrase"):
             suspect.signals[signal] = math.log1p(suspect.signals[signal])
         if facts := code.facts(path):
             suspect.signals["size"] = math.log1p(min(facts.line_count, 3000)) / 8
@@ -78,6 +81,7 @@ def _match_words(evidence: Evidence, code: Codebase, suspects: Suspects) -> None
     searches = {
         # Prose is part of the text, and so counts twice.
         "text_in_file": (f"{evidence.text}\n{evidence.prose}", View.TEXT),
+        "prose_in_file": (evidence.prose, View.TEXT),
         "title_in_file": (evidence.title, View.TEXT),
         "text_in_path": (evidence.text, View.PATH),
         "title_in_path": (evidence.title, View.PATH),
@@ -90,12 +94,15 @@ def _match_words(evidence: Evidence, code: Codebase, suspects: Suspects) -> None
         ("text_in_definition", evidence.text),
         ("title_in_definition", evidence.title),
     ):
-        best: dict[str, float] = {}
+        scores: defaultdict[str, list[float]] = defaultdict(list)
         for definition, score in code.search_definitions(text, limit=_DEFINITIONS_PER_SEARCH):
-            best.setdefault(definition.path, score)
+            scores[definition.path].append(score)
             suspect = suspects[definition.path]
             suspect.closest = suspect.closest or definition
-        _add_scores(signal, best, suspects)
+        _add_scores(signal, {path: each[0] for path, each in scores.items()}, suspects)
+        # One matching function may be luck.
+        seconds = {path: each[1] for path, each in scores.items() if len(each) > 1}
+        _add_scores(f"{signal}_again", seconds, suspects)
 
 
 def _add_scores(signal: str, scores: dict[str, float], suspects: Suspects) -> None:
@@ -158,7 +165,7 @@ def _module_named(parts: list[str], code: Codebase) -> str | None:
         for ending in (".py", "/__init__.py", ".java", ".rs"):
             paths = resolve_path(stem + ending, code)
             if len(paths) == 1 and "/" in paths[0]:
-                return None if PurePosixPath(paths[0]).stem in _ENTRY_FILES else paths[0]
+                return None if PurePosixPath(paths[0]).stem in ENTRY_FILES else paths[0]
     return None
 
 
@@ -181,3 +188,14 @@ def _match_messages(evidence: Evidence, code: Codebase, suspects: Suspects) -> N
             extent = "the words" if len(hits) == len(starts) else "some of the words"
             reason = f'holds {extent} of "{message[:80].strip()}"'
             suspects[path].add(strength, Clue("message", reason, phrase=max(hits)[1]))
+
+
+def _match_phrases(evidence: Evidence, code: Codebase, suspects: Suspects) -> None:
+    """Three words in a row are often a comment's, a message's or a long name's."""
+    words = re.findall(r"[^\W_]+", evidence.prose.lower())
+    runs = dict.fromkeys(zip(words, words[1:], words[2:], strict=False))
+    telling = [run for run in runs if sum(word in STOP_WORDS for word in run) <= 1]
+    for run in telling[:_MOST_PHRASES]:
+        holders = code.files_quoting(" ".join(run), limit=_MOST_HOLDERS + 1)
+        for path in holders if len(holders) <= _MOST_HOLDERS else ():
+            suspects[path].signals["phrase"] += 1 / len(holders)

@@ -19,6 +19,8 @@ class SimilarIssue(TypedDict):
     title: str
     url: str | None
     number: int | None
+    source: Literal["issue", "web"]
+    score: float | None  # how alike the wording is, from 0 to 1
 
 
 class Issue(TypedDict):
@@ -41,6 +43,7 @@ class TriageState(Issue, total=False):
     search_rounds: int
     # web_search
     similar_issues: list[SimilarIssue]
+    sources_failed: bool
     # critic
     objection: str
     critic_confidence: float | None

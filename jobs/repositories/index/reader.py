@@ -59,6 +59,12 @@ class IndexedCode:
     def files_named(self, name: str) -> list[str]:
         return list(self._paths_by_name.get(name, ()))
 
+    def stems_of(self, text: str) -> list[str]:
+        return layout.STEMMER.analyze(words_of(text))
+
+    def rarity(self, stem: str) -> float:
+        return 1 - math.log1p(self._files.doc_freq("text", stem)) / math.log1p(self._files.num_docs)
+
     def facts(self, path: str) -> FileFacts | None:
         entry = self._manifest.get(path)
         return FileFacts(Role(entry.role), entry.line_count) if entry else None

@@ -16,7 +16,9 @@ from jobs.triage.state import TriageState, full_body
 def investigator(state: TriageState, runtime: Runtime[TriageContext]) -> dict[str, Any]:
     body = full_body(state)
     evidence = read_evidence(state["title"], body)
-    kind = classify_kind(evidence, body)
+    teacher = runtime.context.teacher
+    learned = teacher.learned_kind(title=state["title"], body=body) if teacher else None
+    kind = learned or classify_kind(evidence, body)
     severity, severity_reason = classify_severity(evidence, kind)
     update = {
         "kind": kind,
@@ -29,9 +31,8 @@ def investigator(state: TriageState, runtime: Runtime[TriageContext]) -> dict[st
         "search_rounds": 0,
         "objection": "",
     }
-    outcome = consult(
-        runtime.context, state, prompts.brief(prompts.INVESTIGATE, state), prompts.Hypothesis
-    )
+    messages = prompts.brief(prompts.INVESTIGATE, state, kind_by_this_projects_labels=learned)
+    outcome = consult(runtime.context, state, messages, prompts.Hypothesis)
     return update | (outcome.answer.model_dump() if outcome.answer else outcome.update)
 
 

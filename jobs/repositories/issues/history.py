@@ -1,0 +1,111 @@
+"""What a repository's earlier issues and reviews say about a new issue.
+
+The rows are the only truth. Each process keeps what it worked out from them until they change.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from django.db.models import Count, Max
+
+from jobs.repositories.issues.duplicates import DuplicateFinder, search_terms
+from jobs.repositories.issues.models import EarlierIssue, ReviewedKind
+from jobs.repositories.models import Repository
+from jobs.runtime.db import released_connection
+from jobs.triage.learning import KINDS, KindModel, Lesson, Wording
+from jobs.triage.state import Kind, SimilarIssue
+
+MOST_SIMILAR_ISSUES = 5
+_MOST_SEARCHED_ISSUES = 50_000
+_MOST_LESSONS_OF_A_KIND = 700  # which also keeps a flood of bugs from drowning the other kinds
+_KEPT_REPOSITORIES = 8
+
+T = TypeVar("T")
+
+
+class _Kept(Generic[T]):
+    """The latest result for each of the repositories that were last used."""
+
+    def __init__(self, work_out: Callable[[Repository], T]) -> None:
+        self._work_out = work_out
+        self._results: dict[int, tuple[object, T]] = {}
+        # Fifty slots may all find the same change at once; working it out once is enough.
+        self._lock = threading.Lock()
+
+    def get(self, repository: Repository, *tables: type[EarlierIssue | ReviewedKind]) -> T:
+        with released_connection():
+            revision = [
+                table.objects.filter(repository=repository).aggregate(
+                    count=Count("*"), latest=Max("updated_at")
+                )
+                for table in tables
+            ]
+        with self._lock:
+            kept = self._results.pop(repository.pk, None)
+            if kept is None or kept[0] != revision:
+                with released_connection():
+                    kept = revision, self._work_out(repository)
+            self._results[repository.pk] = kept
+            if len(self._results) > _KEPT_REPOSITORIES:
+                del self._results[next(iter(self._results))]
+        return kept[1]
+
+
+@dataclass(frozen=True)
+class EarlierIssues:
+    """The triage graph's `PriorReports` for one job."""
+
+    repository: Repository
+    own_number: int | None = None
+
+    def similar_to(self, *, title: str, body: str) -> list[SimilarIssue]:
+        if (finder := _finder.get(self.repository, EarlierIssue)) is None:
+            return []
+        closest = finder.closest(
+            search_terms(title, body), own_number=self.own_number, limit=MOST_SIMILAR_ISSUES
+        )
+        found = EarlierIssue.objects.filter(repository=self.repository, number__in=closest)
+        with released_connection():
+            rows = {row["number"]: row for row in found.values("number", "title", "url")}
+        return [
+            SimilarIssue(
+                number=number,
+                title=rows[number]["title"],
+                url=rows[number]["url"] or None,
+                source="issue",
+                score=round(likeness, 2),
+            )
+            for number, likeness in closest.items()
+            if number in rows
+        ]
+
+    def learned_kind(self, *, title: str, body: str) -> Kind | None:
+        model = _kind_model.get(self.repository, EarlierIssue, ReviewedKind)
+        return model.classify(title=title, body=body) if model else None
+
+
+@_Kept
+def _finder(repository: Repository) -> DuplicateFinder | None:
+    issues = EarlierIssue.objects.filter(repository=repository).order_by("-number")
+    newest = issues.values_list("number", "search_terms")[:_MOST_SEARCHED_ISSUES]
+    in_order = [(number, bytes(terms)) for number, terms in newest][::-1]
+    return DuplicateFinder(in_order) if in_order else None
+
+
+@_Kept
+def _kind_model(repository: Repository) -> KindModel | None:
+    reviewed = ReviewedKind.objects.filter(repository=repository).order_by("-updated_at")
+    labelled = EarlierIssue.objects.filter(repository=repository).order_by("-number")
+    lessons: list[Lesson] = []
+    for kind in KINDS:
+        room = _MOST_LESSONS_OF_A_KIND
+        for rows in (reviewed, labelled):
+            latest = rows.filter(kind=kind).values_list("wording_terms", "wording_scores")[:room]
+            lessons += [
+                Lesson(Wording(bytes(terms), scores), kind, reviewed=rows is reviewed)
+                for terms, scores in latest
+            ]
+            room -= len(latest)
+    return KindModel(lessons) if lessons else None

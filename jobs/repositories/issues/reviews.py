@@ -1,0 +1,30 @@
+"""Learn from the kind that a reviewer approved or corrected."""
+
+from typing import Any
+
+from jobs.models import Job, Purpose
+from jobs.repositories.issues.models import IssueKind, ReviewedKind
+from jobs.repositories.models import Repository
+from jobs.review.models import ReviewItem, Verdict
+from jobs.triage.learning import wording_of
+
+
+def learn_from_review(*, job: Job, item: ReviewItem, **_: Any) -> None:
+    if job.graph != "triage" or job.purpose != Purpose.PRODUCTION:
+        return
+    repository = Repository.objects.filter(name=job.input.get("repository")).first()
+    kind = (job.served_output or {}).get("kind")
+    upheld = item.verdict in (Verdict.APPROVED, Verdict.CORRECTED)
+    if not (repository and upheld and kind in IssueKind.values):
+        ReviewedKind.objects.filter(job=job).delete()
+        return
+    wording = wording_of(job.input["title"], job.input.get("body") or "")
+    ReviewedKind.objects.update_or_create(
+        job=job,
+        defaults={
+            "repository": repository,
+            "kind": kind,
+            "wording_terms": wording.terms,
+            "wording_scores": list(wording.scores),
+        },
+    )

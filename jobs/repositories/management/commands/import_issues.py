@@ -1,0 +1,60 @@
+from collections.abc import Iterator
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+
+from jobs.errors import DomainError
+from jobs.repositories.issues.models import IssueKind
+from jobs.repositories.issues.records import IssueRecord, clean_issue, parse_issues
+from jobs.repositories.issues.services import import_issues
+from jobs.repositories.models import Repository
+from jobs.textfiles import read_text
+
+_PROGRESS_EVERY = 1000
+
+
+class Command(BaseCommand):
+    help = "Import a repository's issues, to find duplicates and to learn its kinds."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("name", metavar="NAME", help="a registered repository")
+        parser.add_argument(
+            "file",
+            metavar="FILE",
+            nargs="?",
+            help="JSON or JSON Lines of {number, title, body, labels}; without it, GitHub is read",
+        )
+
+    def handle(self, *, name: str, file: str | None, **options: Any) -> None:
+        repository = Repository.objects.filter(name=name).first()
+        if repository is None:
+            raise CommandError(f'"{name}" is not registered. Add it with add_repository first.')
+        try:
+            records = (
+                parse_issues(read_text(file), name=file) if file else self._fetch(repository)
+            )
+            kinds = import_issues(repository=repository, records=records)
+        except DomainError as error:
+            raise CommandError(error.message) from None
+        total, counts = kinds.total(), [f"{kinds[kind]:,} {kind}" for kind in IssueKind.values]
+        self.stdout.write(
+            f"Imported {total:,} issue{'' if total == 1 else 's'} into {name}: "
+            f"{', '.join(counts)}, {kinds['']:,} of no one kind."
+        )
+        if total and sum(bool(kinds[kind]) for kind in IssueKind.values) < 2:
+            self.stderr.write(
+                "Labels teach only when they cover two kinds or more. Which labels mean which "
+                "kind can be changed on the repository's page in the admin.",
+                self.style.WARNING,
+            )
+
+    def _fetch(self, repository: Repository) -> Iterator[IssueRecord]:
+        from jobs.repositories.github.issues import list_issues
+
+        def on_wait(seconds: float) -> None:
+            self.stderr.write(f"Waiting {seconds:.0f} s for GitHub's rate limit.", str)
+
+        for count, issue in enumerate(list_issues(repository=repository, on_wait=on_wait), 1):
+            yield clean_issue(issue)
+            if count % _PROGRESS_EVERY == 0:
+                self.stderr.write(f"Read {count:,} issues.", str)

@@ -1,0 +1,109 @@
+"""Learn how one project tells its kinds of issue apart, as a correction to the wording rules."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import get_args
+
+import numpy as np
+
+from jobs.triage.evidence import read_evidence, shorten
+from jobs.triage.kinds import wording_scores
+from jobs.triage.state import Kind
+from jobs.triage.vectors import SLOTS, Corpus, Floats, Slots, pack
+
+KINDS: tuple[Kind, ...] = get_args(Kind)
+
+_TOKEN = re.compile(r"[^\W\d_]+|[?!:\[#`<]|0")
+_MOST_CHARACTERS = 4000
+# The body, the title, whole lines (a template's), and the body's opening at two lengths.
+_PART_WEIGHTS = (1, 0.35, 0.4, 0.4, 0.2)
+_RULES_AS_PRIOR = 0.2
+_RULES_AS_TERMS = 0.17
+_BIAS_AS_TERM = 0.3
+_RIDGE = 0.3
+_PASSES = 12
+
+
+@dataclass(frozen=True)
+class Wording:
+    """All that is learned from: an issue's terms, and the rules' score for each kind."""
+
+    terms: bytes
+    scores: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Lesson:
+    wording: Wording
+    kind: Kind
+    reviewed: bool = False
+
+
+def wording_of(title: str, body: str) -> Wording:
+    scores = wording_scores(read_evidence(title, body), body)
+    text = shorten(body, _MOST_CHARACTERS).lower()
+    lines = [" ".join(line.split()) for line in text.splitlines() if line.strip()]
+    parts = [_terms(text), _terms(title[:300]), lines, _terms(text[:300]), _terms(text[:100])]
+    return Wording(pack(parts), [scores[kind] for kind in KINDS])
+
+
+class KindModel:
+    """A ridge regression on what the rules get wrong, so with no lessons it is the rules."""
+
+    def __init__(self, lessons: Sequence[Lesson]) -> None:
+        if len({lesson.kind for lesson in lessons}) < 2:
+            # A project that labels only its bugs does not have only bugs.
+            lessons = [one for one in lessons if one.reviewed and _by_rules(one) != one.kind]
+        self._corpus = Corpus([lesson.wording.terms for lesson in lessons], _PART_WEIGHTS)
+        self._weights = np.zeros((SLOTS + len(KINDS) + 1, len(KINDS)), dtype=np.float32)
+        self._fit(lessons)
+
+    def classify(self, *, title: str, body: str) -> Kind:
+        wording = wording_of(title, body)
+        slots, values = _with_rules(*self._corpus.vector(wording.terms), wording)
+        scores = _RULES_AS_PRIOR * _centred(wording) + values @ self._weights[slots]
+        return KINDS[int(scores.argmax())]
+
+    def _fit(self, lessons: Sequence[Lesson]) -> None:
+        """Coordinate descent on the dual problem: one exact step for each lesson in turn."""
+        # A kind that no lesson has is left to the rules, or it could never be given again.
+        taught = np.array([any(lesson.kind == kind for lesson in lessons) for kind in KINDS])
+        rows = []
+        for position, lesson in enumerate(lessons):
+            slots, values = _with_rules(*self._corpus[position], lesson.wording)
+            target = np.array([kind == lesson.kind for kind in KINDS]) - 1 / len(KINDS)
+            missed = taught * (target - _RULES_AS_PRIOR * _centred(lesson.wording))
+            rows.append((slots, values, missed, _RIDGE / 3 if lesson.reviewed else _RIDGE))
+        duals = np.zeros((len(rows), len(KINDS)))
+        shuffler = np.random.default_rng(0)
+        for _ in range(_PASSES):
+            for position in shuffler.permutation(len(rows)):
+                slots, values, missed, ridge = rows[position]
+                weights = self._weights[slots]
+                error = missed - values @ weights - ridge * duals[position]
+                step = error / (values @ values + ridge)
+                duals[position] += step
+                self._weights[slots] = weights + np.outer(values, step)
+
+
+def _terms(text: str) -> list[str]:
+    tokens = _TOKEN.findall(re.sub(r"\d+", "0", text.lower()))
+    return [*tokens, *map(" ".join, pairwise(["^", *tokens, "$"]))] if tokens else []
+
+
+def _by_rules(lesson: Lesson) -> Kind:
+    return KINDS[int(np.argmax(lesson.wording.scores))]
+
+
+def _centred(wording: Wording) -> Floats:
+    roots = np.sqrt(np.array(wording.scores, dtype=np.float32))
+    centred: Floats = roots - roots.mean()
+    return centred
+
+
+def _with_rules(slots: Slots, values: Floats, wording: Wording) -> tuple[Slots, Floats]:
+    extra = np.array([*(_RULES_AS_TERMS * _centred(wording)), _BIAS_AS_TERM], dtype=np.float32)
+    extra_slots = np.arange(SLOTS, SLOTS + len(extra), dtype=np.uint32)
+    return np.concatenate([slots, extra_slots]), np.concatenate([values, extra])

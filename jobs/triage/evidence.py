@@ -14,7 +14,7 @@ _LONGEST_LINE = 2_000
 _MOST_CLUES = 80
 
 _ENOUGH_WORDS = 10
-_SAYS_NOTHING = frozenset(
+SAYS_NOTHING = frozenset(
     """again anymore app bad broke broken bug crash crashed crashes error errors fail failed
     failing fails fix get getting happens help issue nothing now please problem something
     sometimes stopped thanks thing things try update urgent used weird work worked working works
@@ -58,7 +58,7 @@ class Evidence:
     @cached_property
     def specific_words(self) -> list[str]:
         words = dict.fromkeys(words_of(self.text).split())
-        return [word for word in words if word not in _SAYS_NOTHING]
+        return [word for word in words if word not in SAYS_NOTHING]
 
     @property
     def is_thin(self) -> bool:

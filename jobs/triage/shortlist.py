@@ -35,7 +35,9 @@ def add_shortlist_signals(
         # An issue names the public function, and the fault is often in a helper behind it.
         module = file.parent.name if file.stem in ENTRY_FILES else file.stem
         signals["imported_by_leader"] = sum(
-            chances[leader] for leader, names in imports.items() if leader != path and module in names
+            chances[leader]
+            for leader, names in imports.items()
+            if leader != path and module in names
         )
         signals["beside_leader"] = sum(
             chances[other]

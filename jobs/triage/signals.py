@@ -57,7 +57,6 @@ def gather_signals(evidence: Evidence, code: Codebase) -> dict[str, Suspect]:
         for signal in ("name", "message", "module", "phrase"):
             suspect.signals[signal] = math.log1p(suspect.signals[signal])
         if facts := code.facts(path):
-            suspect.signals["size"] = math.log1p(min(facts.line_count, 3000)) / 8
             suspect.signals["not_source"] = facts.role != Role.SOURCE
     return dict(suspects)
 
@@ -81,7 +80,6 @@ def _match_words(evidence: Evidence, code: Codebase, suspects: Suspects) -> None
     searches = {
         # Prose is part of the text, and so counts twice.
         "text_in_file": (f"{evidence.text}\n{evidence.prose}", View.TEXT),
-        "prose_in_file": (evidence.prose, View.TEXT),
         "title_in_file": (evidence.title, View.TEXT),
         "text_in_path": (evidence.text, View.PATH),
         "title_in_path": (evidence.title, View.PATH),

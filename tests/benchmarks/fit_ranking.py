@@ -14,12 +14,18 @@ import numpy as np
 from jobs.repositories.index.build import build_index
 from jobs.repositories.index.layout import MANIFEST
 from jobs.repositories.index.reader import IndexedCode
+from jobs.triage.calibration import calibrated
 from jobs.triage.evidence import read_evidence
-from jobs.triage.ranking import WEIGHTS
-from jobs.triage.signals import gather_signals
-from tests.benchmarks.localisation import print_accuracy, read_cases
+from jobs.triage.places import describe
+from jobs.triage.ranking import WEIGHTS, shortlist
+from tests.benchmarks.figures import print_ranking, read_lines
 
-RIDGE = 0.3
+# Each weight is drawn towards 1 or -1. Releases hold too few tests and documents to fit
+# `not_source` on, so it is held where it is.
+START = np.array([*(np.sign(weight) for weight in WEIGHTS.values()), 4.0])
+RIDGE = np.array([1.0] * len(WEIGHTS) + [0.001])
+HELD = list(WEIGHTS).index("not_source")
+START[HELD], RIDGE[HELD] = WEIGHTS["not_source"], 1e6
 STEPS = 12
 LONGEST_STEP = 1.5
 
@@ -32,6 +38,7 @@ class Choice:
     gold: str
     paths: list[str]
     rows: np.ndarray
+    trust: list[float]  # the cut for files that share only a few words
 
     def chances(self, weights):
         odds = np.exp(self.rows @ weights)
@@ -39,25 +46,30 @@ class Choice:
 
     def outcome(self, weights):
         chances = self.chances(weights)[:-1]
-        return [self.gold], [self.paths[at] for at in np.argsort(-chances)], chances.max()
+        order = np.argsort(-chances)
+        confidence = calibrated(chances[order[0]] * self.trust[order[0]])
+        return self.gold, [self.paths[at] for at in order], confidence
 
 
 def measure(case, trees, indexes):
     folder = indexes / case["release"]
     if not (folder / MANIFEST).exists():
         build_index(trees / case["release"], folder)
-    suspects = gather_signals(read_evidence(case["title"], case["body"]), IndexedCode(folder))
+    evidence, code = read_evidence(case["title"], case["body"]), IndexedCode(folder)
+    suspects, sources = shortlist(evidence, code)
+    trust = [describe(sources[at], suspects[at], evidence, code, 1)["chance"] for at in suspects]
     rows = [[*(suspect.signals[name] for name in WEIGHTS), 0] for suspect in suspects.values()]
     rows.append([0] * len(WEIGHTS) + [1])
-    return Choice(case["repo"], case["files"][0], list(suspects), np.array(rows, dtype=float))
+    return Choice(
+        case["repo"], case["files"][0], list(suspects), np.array(rows, dtype=float), trust
+    )
 
 
 def fit(choices):
     """Maximise the likelihood of the right files, by Newton's method."""
-    ridge = np.array([RIDGE] * len(WEIGHTS) + [0.001])
-    weights = np.array([0.0] * len(WEIGHTS) + [2.0])
+    weights = START.copy()
     for _ in range(STEPS):
-        gradient, curvature = ridge * weights, np.diag(ridge)
+        gradient, curvature = RIDGE * (weights - START), np.diag(RIDGE)
         for choice in choices:
             chances = choice.chances(weights)
             expected = chances @ choice.rows
@@ -74,13 +86,14 @@ def main():
     for name in ("cases", "trees", "indexes"):
         parser.add_argument(name, type=Path)
     args = parser.parse_args()
-    choices = [measure(case, args.trees, args.indexes) for case in read_cases(args.cases)]
+    choices = [measure(case, args.trees, args.indexes) for case in read_lines(args.cases)]
 
     held_out = []
     for project in sorted({choice.project for choice in choices}):
         weights = fit([choice for choice in choices if choice.project != project])
         held_out += [choice.outcome(weights) for choice in choices if choice.project == project]
-    print_accuracy("Each project left out in turn", held_out)
+    print("Each project left out in turn:")
+    print_ranking(held_out)
     for name, weight in zip([*WEIGHTS, "NONE_OF_THESE"], fit(choices), strict=True):
         print(f"{name}: {weight:.2f}")
 

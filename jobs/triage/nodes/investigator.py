@@ -5,11 +5,11 @@ from typing import Any
 from langgraph.runtime import Runtime
 
 from jobs.triage import prompts
-from jobs.triage.kinds import classify_kind
-from jobs.triage.severity import classify_severity
 from jobs.triage.consult import consult
 from jobs.triage.context import TriageContext
 from jobs.triage.evidence import Evidence, read_evidence
+from jobs.triage.kinds import classify_kind
+from jobs.triage.severity import classify_severity
 from jobs.triage.state import TriageState, full_body
 
 

@@ -5,13 +5,13 @@ from typing import Literal
 from langgraph.runtime import Runtime
 from langgraph.types import Command
 
+from jobs.triage.calibration import calibrated
 from jobs.triage.consult import writer_reserve
 from jobs.triage.context import TriageContext
 from jobs.triage.nodes.human_input import QUESTIONS
 from jobs.triage.state import TriageState
 
 MOST_HOPS = 12
-CONFIDENT = 0.5
 
 _WORTH_ASKING = 0.35  # above this, even a few words have given a usable lead
 _NEVER_CERTAIN = 0.95
@@ -39,7 +39,7 @@ def confidence(state: TriageState) -> float:
     """Estimate the chance that the first file is the one to change."""
     if not (findings := state.get("findings")):
         return 0.0
-    chance = findings[0]["chance"]
+    chance = calibrated(findings[0]["chance"])
     # Models overrate themselves, so the critic's view is only half of the estimate.
     if (judged := state.get("critic_confidence")) is not None:
         chance = (chance + judged) / 2

@@ -113,7 +113,9 @@ def test_guidance_steers_the_search(triage):
 def test_prior_reports_are_listed(triage):
     class Tracker:
         def similar_to(self, *, title, body):
-            return [{"title": f"Re: {title}", "url": None, "number": 7}]
+            return [
+                {"title": f"Re: {title}", "url": None, "number": 7, "source": "issue", "score": 1}
+            ]
 
     assert triage(CRASH, prior_reports=[Tracker()])["report"]["similar_issues"][0]["number"] == 7
 

@@ -35,7 +35,7 @@ from tests.support.fixtures_code import CRASH
             "The estimated delivery dates ignore weekends",
             "",
             ("shop/shipping.py", "estimate_delivery_date", 1),
-            "words with the issue: estimated, delivery, dates",
+            "wording only: `estimated`, `delivery`, `dates`",
         ),
     ],
 )

@@ -6,61 +6,150 @@ from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-
     initial = True
 
     dependencies = [
-        ('jobs', '0002_checkpoint_tables'),
-        ('repositories', '0001_initial'),
+        ("jobs", "0002_checkpoint_tables"),
+        ("repositories", "0001_initial"),
     ]
 
     operations = [
         migrations.CreateModel(
-            name='LabelMapping',
+            name="LabelMapping",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('bug', models.TextField(blank=True, default='bug, defect, regression, crash')),
-                ('feature', models.TextField(blank=True, default='enhancement, feature, feature request, new feature, improvement')),
-                ('question', models.TextField(blank=True, default='question, support, usage')),
-                ('repository', models.OneToOneField(on_delete=django.db.models.deletion.CASCADE, related_name='label_mapping', to='repositories.repository')),
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("bug", models.TextField(blank=True, default="bug, defect, regression, crash")),
+                (
+                    "feature",
+                    models.TextField(
+                        blank=True,
+                        default="enhancement, feature, feature request, new feature, improvement",
+                    ),
+                ),
+                ("question", models.TextField(blank=True, default="question, support, usage")),
+                (
+                    "repository",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.CASCADE,
+                        related_name="label_mapping",
+                        to="repositories.repository",
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='EarlierIssue',
+            name="EarlierIssue",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('kind', models.CharField(blank=True, choices=[('bug', 'Bug'), ('feature', 'Feature'), ('question', 'Question')], max_length=10)),
-                ('wording_terms', models.BinaryField()),
-                ('wording_scores', django.contrib.postgres.fields.ArrayField(base_field=models.FloatField(), size=None)),
-                ('updated_at', models.DateTimeField(auto_now=True)),
-                ('number', models.PositiveBigIntegerField()),
-                ('title', models.CharField(max_length=500)),
-                ('body', models.TextField(blank=True)),
-                ('labels', django.contrib.postgres.fields.ArrayField(base_field=models.TextField(), blank=True, default=list, size=None)),
-                ('url', models.URLField(blank=True, max_length=1000, verbose_name='URL')),
-                ('search_terms', models.BinaryField()),
-                ('repository', models.ForeignKey(db_index=False, on_delete=django.db.models.deletion.CASCADE, related_name='+', to='repositories.repository')),
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                (
+                    "kind",
+                    models.CharField(
+                        blank=True,
+                        choices=[("bug", "Bug"), ("feature", "Feature"), ("question", "Question")],
+                        max_length=10,
+                    ),
+                ),
+                ("wording_terms", models.BinaryField()),
+                (
+                    "wording_scores",
+                    django.contrib.postgres.fields.ArrayField(
+                        base_field=models.FloatField(), size=None
+                    ),
+                ),
+                ("updated_at", models.DateTimeField(auto_now=True)),
+                ("number", models.PositiveBigIntegerField()),
+                ("title", models.CharField(max_length=500)),
+                ("body", models.TextField(blank=True)),
+                (
+                    "labels",
+                    django.contrib.postgres.fields.ArrayField(
+                        base_field=models.TextField(), blank=True, default=list, size=None
+                    ),
+                ),
+                ("url", models.URLField(blank=True, max_length=1000, verbose_name="URL")),
+                ("search_terms", models.BinaryField()),
+                (
+                    "repository",
+                    models.ForeignKey(
+                        db_index=False,
+                        on_delete=django.db.models.deletion.CASCADE,
+                        related_name="+",
+                        to="repositories.repository",
+                    ),
+                ),
             ],
             options={
-                'abstract': False,
-                'indexes': [models.Index(fields=['repository', 'updated_at'], name='issues_earl_reposit_514823_idx')],
-                'constraints': [models.UniqueConstraint(fields=('repository', 'number'), name='earlier_issue_once')],
+                "abstract": False,
+                "indexes": [
+                    models.Index(
+                        fields=["repository", "updated_at"], name="issues_earl_reposit_514823_idx"
+                    )
+                ],
+                "constraints": [
+                    models.UniqueConstraint(
+                        fields=("repository", "number"), name="earlier_issue_once"
+                    )
+                ],
             },
         ),
         migrations.CreateModel(
-            name='ReviewedKind',
+            name="ReviewedKind",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('kind', models.CharField(blank=True, choices=[('bug', 'Bug'), ('feature', 'Feature'), ('question', 'Question')], max_length=10)),
-                ('wording_terms', models.BinaryField()),
-                ('wording_scores', django.contrib.postgres.fields.ArrayField(base_field=models.FloatField(), size=None)),
-                ('updated_at', models.DateTimeField(auto_now=True)),
-                ('job', models.OneToOneField(on_delete=django.db.models.deletion.CASCADE, related_name='+', to='jobs.job')),
-                ('repository', models.ForeignKey(db_index=False, on_delete=django.db.models.deletion.CASCADE, related_name='+', to='repositories.repository')),
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                (
+                    "kind",
+                    models.CharField(
+                        blank=True,
+                        choices=[("bug", "Bug"), ("feature", "Feature"), ("question", "Question")],
+                        max_length=10,
+                    ),
+                ),
+                ("wording_terms", models.BinaryField()),
+                (
+                    "wording_scores",
+                    django.contrib.postgres.fields.ArrayField(
+                        base_field=models.FloatField(), size=None
+                    ),
+                ),
+                ("updated_at", models.DateTimeField(auto_now=True)),
+                (
+                    "job",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.CASCADE, related_name="+", to="jobs.job"
+                    ),
+                ),
+                (
+                    "repository",
+                    models.ForeignKey(
+                        db_index=False,
+                        on_delete=django.db.models.deletion.CASCADE,
+                        related_name="+",
+                        to="repositories.repository",
+                    ),
+                ),
             ],
             options={
-                'abstract': False,
-                'indexes': [models.Index(fields=['repository', 'updated_at'], name='issues_revi_reposit_9e956c_idx')],
+                "abstract": False,
+                "indexes": [
+                    models.Index(
+                        fields=["repository", "updated_at"], name="issues_revi_reposit_9e956c_idx"
+                    )
+                ],
             },
         ),
     ]

@@ -30,9 +30,7 @@ class Command(BaseCommand):
         if repository is None:
             raise CommandError(f'"{name}" is not registered. Add it with add_repository first.')
         try:
-            records = (
-                parse_issues(read_text(file), name=file) if file else self._fetch(repository)
-            )
+            records = parse_issues(read_text(file), name=file) if file else self._fetch(repository)
             kinds = import_issues(repository=repository, records=records)
         except DomainError as error:
             raise CommandError(error.message) from None

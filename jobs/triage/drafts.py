@@ -1,0 +1,94 @@
+"""The written parts of a report, made from the evidence alone. They name no cause."""
+
+import re
+
+from jobs.triage.calibration import CONFIDENT
+from jobs.triage.prompts import Draft
+from jobs.triage.state import Finding, SimilarIssue, TriageState, full_body
+from jobs.triage.traces import read_frames
+
+_MOST_PLACES = 3
+_WORTH_NAMING = 0.12  # the chance below which a further file is only noise
+_LIKELY_DUPLICATE = 0.45
+
+_KIND_NAMES = {"bug": "a bug", "feature": "a feature request", "question": "a question"}
+_LEADS = {
+    "bug": "The likeliest place for the fault is",
+    "feature": "The likeliest place for the change is",
+    "question": "The code that it seems to be about is",
+}
+_SHOWS_HOW = re.compile(r"```|>>>|reproduc|\bsteps\b|^(?:\t| {4}|\$ |\d\. )", re.I | re.MULTILINE)
+
+
+def draft_from_evidence(state: TriageState) -> Draft:
+    findings, sure = state.get("findings", []), state["supervisor_confidence"] >= CONFIDENT
+    others = [found for found in findings[1:_MOST_PLACES] if found["chance"] >= _WORTH_NAMING]
+    named = findings[:1] + others
+    return Draft(
+        root_cause=_root_cause(state, findings, sure),
+        draft_comment=_comment(state, named, sure),
+        ticket_draft=_ticket(state, named, sure),
+    )
+
+
+def _root_cause(state: TriageState, findings: list[Finding], sure: bool) -> str:
+    if not findings:
+        return "Nothing in the code matches the issue."
+    opening = _LEADS[state["kind"]] if sure else "No one place stands out. The best lead is"
+    unknown = "The cause itself is not established." if state["kind"] == "bug" else ""
+    cause = state.get("explanation") or unknown
+    return f"{opening} {_place(findings[0])}. {findings[0]['reason']} {cause}".strip()
+
+
+def _comment(state: TriageState, named: list[Finding], sure: bool) -> str:
+    parts = [f"Thanks for writing in. Automated triage reads this as {_KIND_NAMES[state['kind']]}."]
+    # Pages from the web are unchecked, so only the team sees them.
+    if twins := [issue for issue in state.get("similar_issues", []) if _is_twin(issue)]:
+        numbers = ", ".join(f"#{issue['number']}" for issue in twins[:_MOST_PLACES])
+        parts.append(f"It closely resembles {numbers}. Please check whether it is the same.")
+    if sure:
+        parts.append(f"{_LEADS[state['kind']]} {_place(named[0])}. {named[0]['reason']}")
+    elif named and named[0]["chance"] >= 2 * _WORTH_NAMING and not state["is_thin"]:
+        parts.append(f"No one place in the code stands out. Possible leads:\n\n{_list(named)}")
+    body = full_body(state)
+    if state["kind"] == "bug" and not (sure or _SHOWS_HOW.search(body) or read_frames(body)):
+        parts.append("Steps to reproduce it, your version and any error message would help.")
+    elif not sure and state["is_thin"]:
+        parts.append("Could you say more about what you are trying to do?")
+    return "\n\n".join(parts)
+
+
+def _ticket(state: TriageState, named: list[Finding], sure: bool) -> str:
+    parts = [
+        f"# {state['title']}",
+        f"Kind: {state['kind']}. Severity: {state['severity']}. {state['severity_reason']}",
+    ]
+    if named:
+        heading = "Where to start" if sure else "Leads, none of them strong"
+        parts.append(f"{heading}:\n\n{_list(named)}")
+    else:
+        parts.append("Nothing in the code matches the issue.")
+    for source, heading in (("issue", "Similar issues"), ("web", "On the web, unchecked")):
+        found = [issue for issue in state.get("similar_issues", []) if issue["source"] == source]
+        if found:
+            parts.append("\n".join([f"{heading}:\n", *map(_reference, found[:_MOST_PLACES])]))
+    return "\n\n".join(parts)
+
+
+def _is_twin(issue: SimilarIssue) -> bool:
+    return (issue["score"] or 0) >= _LIKELY_DUPLICATE
+
+
+def _reference(issue: SimilarIssue) -> str:
+    """Titles are strangers' text, and a code span keeps them from being read as Markdown."""
+    where = f"#{issue['number']}" if issue["source"] == "issue" else f"<{issue['url']}>"
+    return f"- {where} `{issue['title'].replace('`', '')}`"
+
+
+def _list(findings: list[Finding]) -> str:
+    return "\n".join(f"- {_place(found)}: {found['reason']}" for found in findings)
+
+
+def _place(found: Finding) -> str:
+    place = f"`{found['path']}:{found['line']}`"
+    return f"`{found['symbol']}` in {place}" if found["symbol"] else place

@@ -20,7 +20,7 @@ class LabelMappingInline(admin.StackedInline[LabelMapping, models.Model]):
             },
         ),
     )
-    formfield_overrides = {  # noqa: RUF012
+    formfield_overrides = {
         models.TextField: {"widget": forms.TextInput(attrs={"size": 70})}
     }
 

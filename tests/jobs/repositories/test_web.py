@@ -12,7 +12,7 @@ PAGE = {"title": "Dividing\nby zero", "url": "https://example.com/zero", "conten
 class Provider(LoopbackServer):
     """Tavily and SearXNG both answer with `results` of title, url and content."""
 
-    answer = {"results": [{"title": "x", "url": "javascript:alert(1)"}, PAGE]}  # noqa: RUF012
+    answer = {"results": [{"title": "x", "url": "javascript:alert(1)"}, PAGE]}
 
     def handle(self, request):
         return Response(200, json=self.answer)

@@ -1,8 +1,8 @@
 import pytest
 
+from jobs.triage.evidence import read_evidence
 from jobs.triage.kinds import classify_kind
 from jobs.triage.severity import classify_severity
-from jobs.triage.evidence import read_evidence
 from jobs.triage.traces import Frame, read_frames
 
 

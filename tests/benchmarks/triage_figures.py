@@ -1,0 +1,34 @@
+"""Calibration and macro F1 from the results of an eval, which its own scores do not give.
+
+    agentops run_evals --dataset CASES.jsonl --repo TREE --json > results.json
+    python -m tests.benchmarks.triage_figures results.json
+
+Kinds are also scored for each value of the cases' `repo` column.
+"""
+
+import json
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+from tests.benchmarks.figures import macro_f1, print_ranking
+
+
+def main():
+    outcomes, kinds = [], defaultdict(list)
+    for result in json.loads(Path(sys.argv[1]).read_bytes())["results"]:
+        expected, report = result["expected"], result["output"] or {}
+        if expected.get("files"):
+            ranked = [found["path"] for found in report.get("relevant_files", [])]
+            outcomes.append((expected["files"][0], ranked, result["confidence"] or 0))
+        if expected.get("kind"):
+            for group in ("all", result["metadata"].get("repo")):
+                kinds[group].append((expected["kind"], report.get("kind")))
+    if outcomes:
+        print_ranking(outcomes)
+    for group, pairs in kinds.items():
+        print(f"{group}: macro F1 {macro_f1(pairs):.3f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -61,6 +61,7 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
             reviewer_path("<uuid:job_id>/change/", job_views.job_page, "jobs_job_page"),
             reviewer_path("<uuid:job_id>/act/", job_views.act, "jobs_job_act"),
             reviewer_path("<uuid:job_id>/replay/", job_views.replay, "jobs_job_replay"),
+            reviewer_path("<uuid:job_id>/delete/", job_views.erase, "jobs_job_erase"),
             *super().get_urls(),
         ]
 

@@ -4,8 +4,10 @@ from typing import Any, cast
 from uuid import UUID
 
 from django.contrib import admin, messages
+from django.contrib.admin.models import DELETION, LogEntry
 from django.contrib.auth.models import User
-from django.core.exceptions import ValidationError
+from django.core.exceptions import PermissionDenied, ValidationError
+from django.db import transaction
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.template.response import TemplateResponse
@@ -16,9 +18,11 @@ from jobs.admin.display import title_of
 from jobs.admin.forms import AnswerForm, NewJobForm, NewTriageForm, ReplayForm, TextField
 from jobs.errors import DomainError
 from jobs.models import Job
+from jobs.permissions import is_admin
 from jobs.review.reports import TRIAGE
 from jobs.review.services import give_feedback, send_to_review
 from jobs.runtime.registry import graph_names
+from jobs.services.retention import erase_job
 
 CONTROLS = {
     "pause": services.pause_job,
@@ -109,6 +113,24 @@ def replay(request: HttpRequest, job_id: UUID) -> HttpResponse:
         with form.showing_refusals():
             return _to_page_of(services.replay_job(job_id=job.pk, **form.arguments()))
     return page(request, "job/replay", title="Replay", job=job, form=form)
+
+
+def erase(request: HttpRequest, job_id: UUID) -> HttpResponse:
+    if not is_admin(request.user):
+        raise PermissionDenied
+    job = get_object_or_404(Job, pk=job_id)
+    if request.method != "POST":
+        return page(request, "job/erase", title="Erase this job?", job=job)
+    try:
+        with transaction.atomic():
+            # The log names it by graph and id, and so keeps none of its text.
+            LogEntry.objects.log_actions(user_of(request).pk, [job], DELETION)
+            erase_job(job_id=job.pk)
+    except DomainError as error:
+        messages.error(request, error.message)
+        return _to_page_of(job)
+    messages.success(request, f"The job {job} is erased.")
+    return redirect("admin:jobs_job_changelist")
 
 
 def _chosen(rows: Any, key: str | None) -> Any:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from django.db import transaction
-from django.db.models import QuerySet, Subquery
+from django.db.models import Max, QuerySet, Subquery
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
@@ -27,6 +27,7 @@ COMMIT_LAG = timedelta(seconds=15)
 SETTLE_AFTER = timedelta(minutes=10)
 # The most jobs that a reader adds. There are more only while no scheduler is keeping up.
 LONGEST_TAIL = 5000
+BATCH_SIZE = 5000
 SECONDS_PER_RUN = 3
 
 # By start and graph.
@@ -84,21 +85,25 @@ def floor(moment: datetime, grain: Grain) -> datetime:
 
 @transaction.atomic
 def _advance(horizon: datetime) -> bool:
-    """Add the new jobs of the first hour that has any. False when there are none."""
+    """Add a batch of the jobs past the watermark. False when there are none."""
     watermark = _lock_watermark()
     # Of any purpose, so that the watermark also passes a long run of evals.
     new = Job.objects.filter(finished_at__gte=watermark.rolled_until, finished_at__lt=horizon)
-    first = new.order_by("finished_at").values_list("finished_at", flat=True).first()
-    if first is None:
+    batch = new.order_by("finished_at")[:BATCH_SIZE]
+    if (last := batch.aggregate(last=Max("finished_at"))["last"]) is None:
         return False
-    hour = floor(first, Grain.HOUR)
-    until, buckets = min(hour + HOUR, horizon), _stored(hour, HOUR)
-    _count_into(buckets, _finished_since(first).filter(finished_at__lt=until), Grain.HOUR)
-    _store(hour, buckets)
+    until = last + timedelta.resolution
+    hours = _count(watermark.rolled_until, until)
+    for grain in Grain:
+        starts = {floor(start, grain) for start, _ in hours}
+        stored = _stored(Rollup.objects.filter(grain=grain, start__in=starts))
+        _replace(grain, starts, _merged(grain, stored, hours))
+    settling = [StaleHour(start, start + HOUR + SETTLE_AFTER) for start in {at for at, _ in hours}]
+    StaleHour.objects.bulk_create(
+        [hour for hour in settling if hour.due_at > timezone.now()], ignore_conflicts=True
+    )
     watermark.rolled_until = until
     watermark.save()
-    if (settled_at := hour + HOUR + SETTLE_AFTER) > timezone.now():
-        StaleHour.objects.bulk_create([StaleHour(hour, settled_at)], ignore_conflicts=True)
     return True
 
 
@@ -109,11 +114,10 @@ def _reroll_one_hour() -> bool:
     stale = due.select_for_update(skip_locked=True).order_by("start").first()
     if stale is None:
         return False
-    hour = stale.start
-    buckets: Buckets = defaultdict(Figures)
-    until = min(hour + HOUR, watermark.rolled_until)
-    _count_into(buckets, _finished_since(hour).filter(finished_at__lt=until), Grain.HOUR)
-    _store(hour, buckets)
+    hour, day = stale.start, floor(stale.start, Grain.DAY)
+    _replace(Grain.HOUR, {hour}, _count(hour, min(hour + HOUR, watermark.rolled_until)))
+    hours = Rollup.objects.filter(grain=Grain.HOUR, start__gte=day, start__lt=day + DAY)
+    _replace(Grain.DAY, {day}, _merged(Grain.DAY, _stored(hours)))
     stale.due_at = hour + HOUR + SETTLE_AFTER
     if stale.due_at > timezone.now():
         stale.save()
@@ -158,23 +162,27 @@ def _count_into(buckets: Buckets, jobs: QuerySet[Job], grain: Grain) -> int:
     return count
 
 
-def _stored(start: datetime, length: timedelta) -> Buckets:
-    """The hourly roll-ups of a stretch of time, as one bucket for each graph."""
-    buckets: Buckets = defaultdict(Figures)
-    for row in Rollup.objects.filter(grain=Grain.HOUR, start__gte=start, start__lt=start + length):
-        buckets[start, row.graph].add(Figures.from_json(row.figures))
-    return buckets
+def _count(start: datetime, end: datetime) -> Buckets:
+    hours: Buckets = defaultdict(Figures)
+    _count_into(hours, _finished_since(start).filter(finished_at__lt=end), Grain.HOUR)
+    return hours
 
 
-def _store(hour: datetime, buckets: Buckets) -> None:
-    day = floor(hour, Grain.DAY)
-    _replace(Grain.HOUR, hour, buckets)
-    _replace(Grain.DAY, day, _stored(day, DAY))
+def _stored(rows: Iterable[Rollup]) -> Buckets:
+    return defaultdict(Figures, {(r.start, r.graph): Figures.from_json(r.figures) for r in rows})
 
 
-def _replace(grain: Grain, start: datetime, buckets: Buckets) -> None:
-    Rollup.objects.filter(grain=grain, start=start).delete()
+def _merged(grain: Grain, *parts: Buckets) -> Buckets:
+    merged: Buckets = defaultdict(Figures)
+    for buckets in parts:
+        for (start, graph), figures in buckets.items():
+            merged[floor(start, grain), graph].add(figures)
+    return merged
+
+
+def _replace(grain: Grain, starts: set[datetime], buckets: Buckets) -> None:
+    Rollup.objects.filter(grain=grain, start__in=starts).delete()
     Rollup.objects.bulk_create(
         Rollup(grain=grain, start=start, graph=graph, figures=figures.to_json())
-        for (_, graph), figures in buckets.items()
+        for (start, graph), figures in buckets.items()
     )

@@ -1,6 +1,7 @@
 import html
 
 import pytest
+from django.contrib.admin.models import LogEntry
 from django.utils.html import strip_tags
 
 from jobs.models import Job, Purpose, SpanKind, SpanStatus
@@ -54,12 +55,23 @@ def test_any_json_can_be_shown(reviewer_client, queued, graph, value):
 
 
 def test_what_makes_figures_doubtful_is_marked(reviewer_client):
-    job = JobFactory(completed=True, purpose=Purpose.EXAMPLE, langsmith_url="https://ls.test/r/1")
+    job = JobFactory(
+        completed=True,
+        purpose=Purpose.EXAMPLE,
+        contents_pruned=True,
+        langsmith_url="https://ls.test/r/1",
+    )
     SpanFactory(job=job, kind=SpanKind.MODEL, status=SpanStatus.ABANDONED)
 
     page = reviewer_client.get(url(job)).text
 
-    for mark in (">Example<", ">Unpriced<", ">Abandoned<", 'href="https://ls.test/r/1"'):
+    for mark in (
+        "been pruned",
+        ">Example<",
+        ">Unpriced<",
+        ">Abandoned<",
+        'href="https://ls.test/r/1"',
+    ):
         assert mark in page
 
 
@@ -140,3 +152,15 @@ def test_a_bad_new_job_is_explained(reviewer_client, graphs, graph, text, cause)
 
     assert cause in response.text
     assert not Job.objects.exists()
+
+
+def test_only_an_admin_erases_a_job_and_only_a_finished_one(reviewer_client, admin_client, queued):
+    job, unfinished = queued(input={"title": "A secret"}).job, JobFactory()
+
+    assert reviewer_client.post(url(job, "delete")).status_code == 403
+    assert "Cancel it before" in admin_client.post(url(unfinished, "delete"), follow=True).text
+    assert "cannot be undone" in admin_client.get(url(job, "delete")).text
+    admin_client.post(url(job, "delete"))
+
+    assert list(Job.objects.all()) == [unfinished]
+    assert LogEntry.objects.get().object_repr == f"echo {job.pk.hex[:8]}"

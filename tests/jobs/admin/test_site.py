@@ -11,7 +11,7 @@ from tests.support.factories import SpanFactory, UserFactory
 def console_paths(item):
     job, reviews = f"/admin/jobs/job/{item.job_id}", "/admin/review/reviewitem"
     return [
-        *(f"{job}/{page}/" for page in ("change", "act", "replay", "history")),
+        *(f"{job}/{page}/" for page in ("change", "act", "replay", "delete", "history")),
         *(f"/admin/jobs/job/{page}" for page in ("", "add/", "export/")),
         *(f"{reviews}/{page}" for page in ("", "next/", "export/")),
         *(f"{reviews}/{item.pk}/{page}/" for page in ("change", "hold")),

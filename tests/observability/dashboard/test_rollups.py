@@ -36,21 +36,25 @@ def this_week():
     return total
 
 
-def test_figures_are_the_same_before_and_after_rolling_up(finished):
+@pytest.mark.parametrize("batch", [1, 100])
+def test_figures_are_the_same_before_and_after_rolling_up(finished, monkeypatch, batch):
+    monkeypatch.setattr(rollups, "BATCH_SIZE", batch)
     for minutes in (0, 1, 2, 70, 1500, 3000):
         finished(minutes)
     finished(5, cost="0.000007", status="failed", graph="other")
     finished(5, purpose=Purpose.EVAL)
     finished(5, purpose=Purpose.EXAMPLE)
     finished(20_000)
+    Job.objects.filter(finished_at__gt=(at := finished(3).finished_at)).update(finished_at=at)
+    finished(0)
     live = this_week()
 
     roll_up()
     roll_up()
 
     assert this_week() == live
-    assert (live.statuses, live.cost_usd) == ({"completed": 6, "failed": 1}, Decimal("0.060007"))
-    assert live.microdollars_by_model == {"gpt-4o": 60_007}
+    assert (live.statuses, live.cost_usd) == ({"completed": 8, "failed": 1}, Decimal("0.080007"))
+    assert live.microdollars_by_model == {"gpt-4o": 80_007}
     assert overview(PERIODS["7d"], "other")["total"].jobs == 1
 
 

@@ -61,7 +61,8 @@ def usd(amount: Decimal | float | None) -> str:
     """Fewer places as the amount grows. The API and exports have them all."""
     if amount is None or amount == "":
         return "–"
-    return format_usd(round(amount, 2 if amount >= 1 else 4 if amount >= 0.001 else 6))
+    places = 2 if amount >= 1 else 4 if amount >= 0.001 else 6
+    return format_usd(round(Decimal(str(amount)), places))
 
 
 def duration(seconds: float | None) -> str:

@@ -45,7 +45,8 @@ class JSONField(TextField):
 
 class ServiceForm(forms.Form):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, label_suffix="", **kwargs)
+        super().__init__(*args, **kwargs)
+        self.label_suffix = ""
 
     def arguments(self) -> dict[str, Any]:
         """What a valid form has for its service."""
@@ -123,7 +124,7 @@ class RerunForm(ServiceForm):
         self.job, self.issue = job, issue_of(job)
         if self.issue:
             del self.fields["input"]
-            self.initial |= {name: self.issue.get(name) for name in ("title", "body")}
+            self.initial.update(title=self.issue["title"], body=self.issue.get("body"))
         else:
             del self.fields["title"], self.fields["body"]
             self.initial["input"] = pretty_json(job.input)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 from django.contrib import admin, messages
@@ -41,6 +41,8 @@ def bounded_count(rows: QuerySet[Any]) -> BoundedCount:
 
 class KeysetChangeList(ChangeList):
     """A page begins after a row, not at an offset."""
+
+    queryset: QuerySet[Any]
 
     def get_filters_params(self, params: Any = None) -> dict[str, Any]:
         self.cursor = self.params.pop(CURSOR, getattr(self, "cursor", ""))
@@ -81,7 +83,7 @@ class KeysetChangeList(ChangeList):
 class LargeTableAdmin(admin.ModelAdmin):
     """`ordering` is the primary key, or an indexed field and then it, in one direction."""
 
-    ordering: tuple[str, ...] = ("-pk",)
+    ordering = ("-pk",)
     list_per_page = 50
     sortable_by = ()
     show_facets = admin.ShowFacets.NEVER
@@ -89,7 +91,7 @@ class LargeTableAdmin(admin.ModelAdmin):
     def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[ChangeList]:
         return KeysetChangeList
 
-    def lookup_allowed(self, lookup: str, value: str, request: HttpRequest | None = None) -> bool:
+    def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
         return "\x00" not in value and super().lookup_allowed(lookup, value, request)
 
     def get_urls(self) -> list[URLPattern]:
@@ -105,7 +107,7 @@ class LargeTableAdmin(admin.ModelAdmin):
     def filtered(self, request: HttpRequest) -> QuerySet[Any]:
         """The rows that the request's filters and search select."""
         try:
-            return self.get_changelist_instance(request).queryset
+            return cast(KeysetChangeList, self.get_changelist_instance(request)).queryset
         except IncorrectLookupParameters:
             raise Http404("There is no such filter.") from None
 
@@ -149,7 +151,8 @@ def with_titles(rows: QuerySet[Any]) -> QuerySet[Any]:
     job = _to_job(rows)
     candidates = [NullIf(KeyTextTransform(key, f"{job}input"), Value("")) for key in TITLE_KEYS]
     title = Left(Coalesce(*candidates, output_field=TextField()), 2 * LONGEST_TITLE)
-    return rows.annotate(title=title).defer(*(job + name for name in LARGE_JOB_FIELDS))
+    titled: QuerySet[Any] = rows.annotate(title=title)
+    return titled.defer(*(job + name for name in LARGE_JOB_FIELDS))
 
 
 def search_jobs(rows: QuerySet[Any], text: str) -> QuerySet[Any]:

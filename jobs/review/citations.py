@@ -27,7 +27,7 @@ class Citation:
 
 
 def citations(files: list[dict[str, Any]], code: Codebase | None) -> list[Citation]:
-    sources = [code and code.read(file["path"]) for file in files]
+    sources = [code.read(file["path"]) if code else None for file in files]
     return [
         Citation(file, _excerpt(source, file["line"]) if source else [])
         for file, source in zip(files, sources, strict=True)

@@ -125,7 +125,7 @@ class ReviewItemAdmin(ReviewersAdmin, LargeTableAdmin):
 
     @admin.display(description="held by")
     def held(self, item: ReviewItem) -> str | None:
-        return item.holder and item.holder.username
+        return item.holder.username if item.holder else None
 
     @admin.display(description="verdict")
     def outcome(self, item: ReviewItem) -> str:

@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 from django.contrib import admin
 from django.http import HttpRequest
 
@@ -14,5 +16,5 @@ class CriterionAdmin(admin.ModelAdmin[Criterion]):
 
     def get_prepopulated_fields(
         self, request: HttpRequest, obj: Criterion | None = None
-    ) -> dict[str, list[str]]:
+    ) -> dict[str, Sequence[str]]:
         return {} if obj else {"key": ["name"]}

@@ -26,7 +26,7 @@ from jobs.review.api.serializers import (
 )
 from jobs.review.models import OPEN, Criterion, Reason, ReviewItem, Verdict
 
-AN_ITEM = {200: ReviewSerializer, **ERRORS}
+AN_ITEM: dict[Any, Any] = {200: ReviewSerializer, **ERRORS}
 
 
 def _user(request: Request) -> User:

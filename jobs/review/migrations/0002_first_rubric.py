@@ -1,3 +1,5 @@
+from typing import Any
+
 from django.db import migrations
 
 RUBRIC = {
@@ -7,7 +9,7 @@ RUBRIC = {
 }
 
 
-def add_rubric(apps, schema_editor):
+def add_rubric(apps: Any, schema_editor: Any) -> None:
     criteria = apps.get_model("review", "Criterion").objects
     for position, (key, guidance) in enumerate(RUBRIC.items(), 1):
         criteria.create(key=key, name=key.title(), guidance=guidance, position=position)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -12,11 +13,12 @@ from django.db.models import Sum
 from django.db.models.functions import Greatest
 from django.utils import timezone
 
-from jobs.errors import DomainError
+from jobs.errors import DomainError, InvalidInput
 from jobs.models import Job
 from jobs.repositories.github.addresses import IssueAddress
-from jobs.repositories.github.issues import fetch_input, issue_row, triage_input
+from jobs.repositories.github.issues import fetch_input, issue_row, own_labels, triage_input, without_labels
 from jobs.repositories.github.models import GitHubRepository, Intake, Issue, text_digest
+from jobs.repositories.issues.services import forget_issue, store_issue
 from jobs.services import submit_job
 from jobs.states import ACTIVE_STATUSES
 
@@ -24,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 WAITING = (Intake.WAITING, Intake.INDEXING)
 NOT_STARTED = (*WAITING, Intake.SKIPPED)
+GONE_ACTIONS = ("deleted", "transferred")
 STARTS_IN_A_SWEEP = 200
 TAG = "github"
 
@@ -70,10 +73,18 @@ def triage_now(*, issue: Issue) -> Job:
         return _start(issue, input)
 
 
-def forget_waiting_issue(*, repository: GitHubRepository, address: IssueAddress) -> None:
-    repository.issues.filter(
-        full_name=address.full_name.lower(), number=address.number, intake__in=WAITING
-    ).update(intake=Intake.SKIPPED, waiting_input=None)
+def follow_change(
+    *, repository: GitHubRepository, address: IssueAddress, action: str, sent: Mapping[str, Any]
+) -> None:
+    """Keep the repository's earlier issues current, and triage none that has gone."""
+    if action in (*GONE_ACTIONS, "closed"):
+        _stop_waiting(repository, address)
+    if action in GONE_ACTIONS:
+        forget_issue(repository=repository.repository, number=address.number)
+        return
+    own = own_labels(repository, address.full_name, number=address.number).get(address.number, [])
+    with suppress(InvalidInput):  # one without a title teaches nothing
+        store_issue(repository=repository.repository, issue=without_labels(sent, own))
 
 
 def committed_today(*, repository: GitHubRepository) -> Decimal:
@@ -107,6 +118,12 @@ def _start_if_affordable(repository: GitHubRepository, issue: Issue) -> bool:
         return True
     issue.save(update_fields=["intake"])
     return False
+
+
+def _stop_waiting(repository: GitHubRepository, address: IssueAddress) -> None:
+    repository.issues.filter(
+        full_name=address.full_name.lower(), number=address.number, intake__in=WAITING
+    ).update(intake=Intake.SKIPPED, waiting_input=None)
 
 
 def _start(issue: Issue, input: Any, budget: Decimal | None = None) -> Job:

@@ -38,7 +38,24 @@ def list_issues(
             sort="created",
             direction="asc",
         )
-        yield from (item for item in items if "pull_request" not in item)
+        own = own_labels(repository.github, full_name)
+        for item in items:
+            if "pull_request" not in item:
+                yield without_labels(item, own.get(item.get("number", 0), []))
+
+
+def own_labels(repository: GitHubRepository, full_name: str, **only: int) -> dict[int, list[str]]:
+    """The labels that we added, by issue. Learning from them would only confirm our guesses."""
+    labelled = repository.issues.filter(full_name=full_name.lower(), **only).exclude(own_labels=[])
+    return dict(labelled.values_list("number", "own_labels"))
+
+
+def without_labels(issue: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    if not names:
+        return dict(issue)
+    unwanted = {name.lower() for name in names}
+    kept = [each for each in issue.get("labels") or [] if each["name"].lower() not in unwanted]
+    return {**issue, "labels": kept}
 
 
 def fetch_input(*, repository: GitHubRepository, address: IssueAddress) -> dict[str, Any]:

@@ -7,11 +7,12 @@ from jobs.models import Job
 from jobs.repositories.github import posting
 from jobs.repositories.github.models import GitHubRepository
 from jobs.repositories.github.names import record_origin
+from jobs.repositories.issues.services import forget_issue
 from jobs.repositories.models import IndexStatus, Repository
 from jobs.repositories.signals import index_built
 from jobs.review.models import ReviewItem
 from jobs.review.signals import review_decided
-from jobs.signals import job_finished
+from jobs.signals import job_erasing, job_finished
 
 
 @receiver(post_save, sender=Repository)
@@ -36,3 +37,11 @@ def offer_report(*, job: Job, **kwargs: Any) -> None:
 def follow_verdict(*, job: Job, item: ReviewItem, **kwargs: Any) -> None:
     if posting.is_about_an_issue(job):
         posting.offer_reviewed_job(job=job, item=item)
+
+
+@receiver(job_erasing)
+def forget_text(*, job: Job, **kwargs: Any) -> None:
+    """The webhook kept the job's text as an earlier issue too."""
+    if posting.is_about_an_issue(job):
+        for repository in Repository.objects.filter(name=job.input["repository"]):
+            forget_issue(repository=repository, number=job.input["number"])

@@ -20,7 +20,6 @@ from jobs.repositories.github.addresses import LARGEST_NUMBER, IssueAddress, is_
 from jobs.repositories.github.models import Intake
 from jobs.repositories.github.names import NotRegistered, find_repository
 
-GONE_ACTIONS = ("deleted", "transferred")
 
 
 @extend_schema(exclude=True)
@@ -39,9 +38,10 @@ class WebhookView(APIView):
             # An organisation's hook sends the issues of all its repositories.
             return _answer(f"Ignored: {error.message}")
 
-        if action in (*GONE_ACTIONS, "closed"):
-            intake.forget_waiting_issue(repository=repository, address=address)
-        if action != "opened" or "pull_request" in sent:
+        if "pull_request" in sent:
+            return _answer("Ignored: this is a pull request.")
+        intake.follow_change(repository=repository, address=address, action=action, sent=sent)
+        if action != "opened":
             return _answer("No job: only a newly opened issue starts one.")
         issue = intake.receive_issue(repository=repository, address=address, opened=sent)
         job = f": job {issue.first_job_id}" if issue.first_job_id else ""

@@ -160,7 +160,7 @@ def test_what_is_not_an_issue_starts_no_job(api, github, shop_on_github, number,
 def test_an_outage_is_not_blamed_on_the_request(api, github, shop_on_github):
     github.down()
 
-    assert submit(api, issue_url=URL).json()["error"]["code"] == "unavailable"
+    assert api.post("/jobs", {"issue_url": URL}, format="json").status_code == 503
 
 
 @pytest.mark.parametrize("arguments", [[URL], ["--issue-url", URL], [URL, "--repo", "shop"]])

@@ -10,10 +10,13 @@ from django.utils import timezone
 
 from jobs.models import Job
 from jobs.repositories.github.intake import start_waiting_issues
+from jobs.repositories.github.issues import list_issues
 from jobs.repositories.github.models import GitHubRepository, Intake, Issue
+from jobs.repositories.issues.models import EarlierIssue
 from jobs.repositories.models import Repository
 from jobs.repositories.services import add_repository, index_repository
 from jobs.services import cancel_job
+from jobs.services.retention import erase_job
 from tests.fakes.github import issues_event
 
 REAL_PAYLOADS = Path(__file__).parents[5] / "shared/data/github-webhooks"
@@ -203,3 +206,27 @@ def test_an_issue_opened_during_the_first_indexing_is_not_lost(github, send_webh
     start_waiting_issues()
 
     assert Job.objects.get().input["title"] == "Early"
+
+
+def test_earlier_issues_follow_github_but_not_our_own_labels(github, opened, send_webhook):
+    send_webhook(payload := opened("First"))
+    Issue.objects.update(own_labels=["bug"])
+    payload["issue"].update(title="Second", labels=[{"name": "Bug"}, {"name": "cart"}])
+
+    send_webhook(payload | {"action": "labeled"})
+    assert list(EarlierIssue.objects.values_list("title", "labels")) == [("Second", ["cart"])]
+    (listed,) = list_issues(repository=Repository.objects.get())
+    assert listed["labels"] == [{"name": "cart"}]
+
+    send_webhook(payload | {"action": "deleted"})
+    assert not EarlierIssue.objects.exists()
+
+
+def test_erasing_the_job_forgets_the_issues_text(opened, send_webhook):
+    send_webhook(opened())
+    end(job := Job.objects.get(), cost=0)
+    assert EarlierIssue.objects.exists()
+
+    erase_job(job_id=job.pk)
+
+    assert not EarlierIssue.objects.exists()

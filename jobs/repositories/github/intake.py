@@ -16,7 +16,13 @@ from django.utils import timezone
 from jobs.errors import DomainError, InvalidInput
 from jobs.models import Job
 from jobs.repositories.github.addresses import IssueAddress
-from jobs.repositories.github.issues import fetch_input, issue_row, own_labels, triage_input, without_labels
+from jobs.repositories.github.issues import (
+    fetch_input,
+    issue_row,
+    own_labels,
+    triage_input,
+    without_labels,
+)
 from jobs.repositories.github.models import GitHubRepository, Intake, Issue, text_digest
 from jobs.repositories.issues.services import forget_issue, store_issue
 from jobs.services import submit_job

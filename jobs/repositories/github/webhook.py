@@ -21,7 +21,6 @@ from jobs.repositories.github.models import Intake
 from jobs.repositories.github.names import NotRegistered, find_repository
 
 
-
 @extend_schema(exclude=True)
 class WebhookView(APIView):
     authentication_classes = permission_classes = throttle_classes = ()

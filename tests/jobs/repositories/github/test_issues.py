@@ -9,6 +9,7 @@ from django.db import connection
 from jobs.errors import DomainError
 from jobs.models import Job
 from jobs.repositories.github import client, issues
+from jobs.repositories.issues.models import EarlierIssue
 from tests.fakes.loopback import Response
 from tests.support.fixtures_code import CRASH
 
@@ -177,3 +178,9 @@ def test_the_command_needs_a_repository_for_a_file(db, tmp_path):
 
     with pytest.raises(CommandError, match="Give --repo"):
         call_command("triage", tmp_path / "issue.md")
+
+
+def test_import_issues_reads_them_from_github(shop_on_github, five_issues):
+    call_command("import_issues", "shop", stdout=io.StringIO())
+
+    assert sorted(EarlierIssue.objects.values_list("number", flat=True)) == [1, 2, 4, 5]

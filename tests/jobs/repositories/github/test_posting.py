@@ -63,6 +63,12 @@ def judge(reviewer):
     return give_verdict
 
 
+@pytest.fixture
+def never_doubtful(settings):
+    """So that whatever holds a report, it is not its confidence."""
+    settings.AGENTOPS_REVIEW_CONFIDENCE = 0
+
+
 def replay(job, **options):
     return run_here(replay_job(job_id=job.pk, **options).pk)
 
@@ -156,7 +162,7 @@ def test_a_label_that_a_person_gave_or_removed_is_left_so(github, issue, triage,
     assert github.labels(issue) == ["Bug"]
 
 
-def test_a_rerun_edits_the_one_comment(github, issue, triage, posted, run):
+def test_a_rerun_edits_the_one_comment(never_doubtful, github, issue, triage, posted, run):
     triage()
     posted()
     issue.update(
@@ -169,7 +175,7 @@ def test_a_rerun_edits_the_one_comment(github, issue, triage, posted, run):
     assert "shop/discounts.py" in comment
 
 
-def test_a_reviewers_rerun_of_a_members_job_is_posted(run, posted, judge):
+def test_a_reviewers_rerun_of_a_members_job_is_posted(never_doubtful, run, posted, judge):
     item = judge(run("triage", {"issue_url": URL}), "rerun", guidance="See average_price.")
     assert posted() == []
 
@@ -278,17 +284,17 @@ def test_a_deleted_issue_fails_its_messages_for_an_admin_to_see(github, triage, 
     assert {message.status for message in Message.objects.all()} == {MessageStatus.FAILED}
 
 
-def test_a_members_own_title_is_held_for_a_reviewer(run, posted, judge):
+def test_a_members_own_title_is_held_for_a_reviewer(never_doubtful, run, posted, judge):
     run("triage", {"issue_url": URL}, purpose=Purpose.EVAL)
     job = run("triage", {"issue_url": URL, **CRASH, "title": "Words of my own"})
-    assert (job.confidence >= 0.5, job.review_status, posted()) == (True, "pending", [])
+    assert (job.review_status, posted()) == ("pending", [])
 
     judge(job, "approved")
 
     assert len(posted()) == 1
 
 
-def test_a_members_guidance_is_held_and_so_is_any_replay_of_it(run, posted):
+def test_a_members_guidance_is_held_and_so_is_any_replay_of_it(never_doubtful, run, posted):
     first = run("triage", {"issue_url": URL})
     plain = replay(first)
     guided = replay(first, guidance="Say what I tell you.")
@@ -299,14 +305,14 @@ def test_a_members_guidance_is_held_and_so_is_any_replay_of_it(run, posted):
     assert Issue.objects.get().posted_job == plain
 
 
-def test_a_members_answer_is_held(run, issue, member, posted):
+def test_a_members_answer_is_held(never_doubtful, run, issue, member, posted):
     issue.update(VAGUE)
     job = run("triage", {"issue_url": URL})
     answer_question(job_id=job.pk, answer=CRASH["body"], user=member)
 
     job = run_here(job.pk)
 
-    assert (job.confidence >= 0.5, job.review_status, posted()) == (True, "pending", [])
+    assert (job.review_status, posted()) == ("pending", [])
 
 
 def test_a_members_default_answer_is_held(run, posted):

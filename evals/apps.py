@@ -10,11 +10,13 @@ class EvalsConfig(AppConfig):
         from evals.datasets.services import learn_from_review
         from evals.live import draw_for_judging
         from evals.quality import judged_quality
+        from evals.retention import forget_job
         from jobs.review.signals import review_decided
-        from jobs.signals import job_finished
+        from jobs.signals import job_erasing, job_finished
         from observability.quality import register_quality_source
 
         checks.register(check_settings)
         job_finished.connect(draw_for_judging)
+        job_erasing.connect(forget_job)
         review_decided.connect(learn_from_review)
         register_quality_source(judged_quality)

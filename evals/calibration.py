@@ -60,7 +60,7 @@ class Band:
 
 def recent_reviews(*, graph: str) -> list[Review]:
     """Each job's last verdict on the graph's own output."""
-    latest = ReviewItem.objects.exclude(verdict="").order_by("-pk")[:WINDOW]
+    latest = ReviewItem.objects.filter(verdict__in=Verdict.values).order_by("-pk")[:WINDOW]
     columns = ("job", "job__graph", "job__status", "job__confidence", "verdict", "scores")
     reviews: dict[object, Review] = {}
     corrected = set()
@@ -83,10 +83,11 @@ def unjudged_jobs(reviews: Sequence[Review]) -> QuerySet[Job]:
 
 def judge_agreement(reviews: Sequence[Review]) -> list[Agreement]:
     by_job = {review.job_id: review for review in reviews}
-    judgements = Judgement.objects.filter(job__in=list(by_job), score__isnull=False)
+    judgements = Judgement.objects.filter(job__in=list(by_job))
     by_version: defaultdict[str, list[tuple[float, Review]]] = defaultdict(list)
     for job_id, version, score in judgements.values_list("job", "version", "score"):
-        by_version[version].append((score, by_job[job_id]))
+        if score is not None:
+            by_version[version].append((score, by_job[job_id]))
     return [_agreement(version, pairs) for version, pairs in sorted(by_version.items())]
 
 
@@ -97,11 +98,12 @@ def labelled_experiments(*, graph: str) -> QuerySet[Experiment]:
 
 def experiment_outcomes(experiment: Experiment) -> list[Outcome]:
     """Right is the expected file in first place or, where no file is expected, a full score."""
-    results = experiment.results.filter(confidence__isnull=False, score__isnull=False)
+    results = experiment.results.filter(score__isnull=False)
     outcomes = []
     for confidence, score, scores in results.values_list("confidence", "score", "scores")[:WINDOW]:
         files = next((each["value"] for each in scores if each["key"] == "files"), None)
-        outcomes.append((confidence, score == BEST if files is None else files == 1))
+        if confidence is not None:
+            outcomes.append((confidence, score == BEST if files is None else files == 1))
     return outcomes
 
 

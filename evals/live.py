@@ -1,8 +1,9 @@
 """Judges a share of real jobs soon after they finish. The scheduler makes the calls."""
 
+import logging
 import random
-from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from multiprocessing.pool import ThreadPool
 from typing import Any
 
 from django.conf import settings
@@ -18,8 +19,9 @@ from jobs.review.services import send_to_review
 from jobs.runtime.db import released_connection
 from jobs.states import JobStatus
 
-BATCH_SIZE = 32
-THREADS = 4
+logger = logging.getLogger(__name__)
+
+BATCH_SIZE = 16
 MOST_ATTEMPTS = 3
 # Also how long a scheduler has a job to itself.
 RETRY_DELAY = timedelta(minutes=10)
@@ -40,8 +42,9 @@ def judge_soon(*, jobs: list[Job]) -> None:
 
 def judge_pending_jobs() -> None:
     if settings.AGENTOPS_JUDGE_MODEL and (batch := _claim()):
-        with ThreadPoolExecutor(THREADS, thread_name_prefix="judge") as threads:
-            list(threads.map(_judge, batch))
+        # Unlike an executor's, these threads do not keep a stopping scheduler alive.
+        with ThreadPool(len(batch)) as threads:
+            threads.map(_judge, batch)
 
 
 def _claim() -> list[PendingJudgement]:
@@ -59,6 +62,7 @@ def _claim() -> list[PendingJudgement]:
 def _judge(pending: PendingJudgement) -> None:
     judgement = judge_job(job=pending.job, model=settings.AGENTOPS_JUDGE_MODEL)
     if judgement.score is None:
+        logger.warning("The judge gave job %s no score: %s", pending.job_id, judgement.error)
         return
     with released_connection(), transaction.atomic():
         # A person's verdict stands: the judge does not reopen it.

@@ -4,6 +4,7 @@ from uuid import UUID
 from django import forms
 from django.contrib import admin, messages
 from django.db.models import Count, QuerySet
+from django.forms.fields import InvalidJSONInput
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.urls import URLPattern, reverse
@@ -17,6 +18,7 @@ from evals.datasets.drafts import Draft, clean_expected, parse_examples
 from evals.experiments.report import title_of
 from evals.mirror import mirror_examples
 from evals.models import Dataset, Example
+from jobs.admin.display import pretty_json
 from jobs.admin.lists import LargeTableAdmin
 from jobs.errors import DomainError, InvalidInput
 from jobs.jsonable import clean_text, to_jsonable
@@ -60,7 +62,7 @@ class DatasetAdmin(PagesAdmin):
     change_list_template = "evals/dataset_list.html"
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Dataset]:
-        return super().get_queryset(request).annotate(size=Count("examples"))
+        return Dataset.objects.annotate(size=Count("examples"))
 
     def get_urls(self) -> list[URLPattern]:
         return [
@@ -103,7 +105,18 @@ class DatasetAdmin(PagesAdmin):
         return redirect("admin:jobs_job_change", job.pk)
 
 
+class IndentedJSONField(forms.JSONField):
+    widget = forms.Textarea({"class": "vLargeTextField mono", "spellcheck": "false"})
+
+    def prepare_value(self, value: Any) -> Any:
+        return value if isinstance(value, InvalidJSONInput) else pretty_json(value)
+
+
 class ExampleForm(forms.ModelForm[Example]):
+    input = IndentedJSONField(required=False)
+    expected = IndentedJSONField(required=False, label="Expected output")
+    metadata = IndentedJSONField(required=False)
+
     def clean(self) -> None:
         super().clean()
         data = self.cleaned_data
@@ -116,7 +129,7 @@ class ExampleForm(forms.ModelForm[Example]):
                 raise forms.ValidationError({name: "It must be a JSON object."})
         try:
             data["expected"] = clean_expected(to_jsonable(data["expected"]), graph=graph)
-            services.check_inputs(graph=graph, drafts=[Draft("", data["input"], place="Input")])
+            services.clean_inputs(graph=graph, drafts=[Draft("", data["input"], place="Input")])
         except DomainError as error:
             raise forms.ValidationError(error.message) from None
 

@@ -42,9 +42,9 @@ class Draft:
     # Where an error message should send the user.
     place: str = ""
 
-    @property
-    def fingerprint(self) -> str:
-        return digest([self.input, self.expected])
+    def __post_init__(self) -> None:
+        # Of the example as it was written: the name that --repo gives differs between machines.
+        self.fingerprint = digest([self.input, self.expected])
 
 
 def digest(value: Any) -> str:
@@ -177,7 +177,9 @@ def _triage_input(given: dict[str, Any], metadata: dict[str, Any]) -> dict[str, 
     repo = next((value for name, value in metadata.items() if column_name(name) == "repo"), None)
     if repository := input.get("repository") or input.pop("repo", repo):
         input["repository"] = repository
-    return input | {"body": "" if input.get("body") is None else input["body"]}
+    if "title" in input and input.get("body") is None:
+        input["body"] = ""
+    return input
 
 
 def _decoded(value: Any) -> Any:

@@ -16,6 +16,7 @@ DELIMITERS = ",;\t|"
 # How far down a spreadsheet's header may be, under a title and empty rows.
 HEADER_SEARCH_ROWS = 10
 _BLANK = re.compile(r"(?:[\s\ufeff\x1e]+|(?:#|//).*)*")
+_FENCED = re.compile(r"```\w*\n(.*\n)```", re.DOTALL)
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _KNOWN_COLUMN = re.compile(r"(inputs?|outputs?|expected|title)([._].*)?")
 
@@ -24,6 +25,8 @@ csv.field_size_limit(max(csv.field_size_limit(), 2**28))
 
 
 def read_rows(text: str) -> list[Row]:
+    if fenced := _FENCED.fullmatch(text.rstrip()):
+        text = "\n" + fenced[1]
     start = _skip_blank(text, 0)
     is_json = text[start : start + 1] in ("{", "[")
     return list(_json_rows(text, start) if is_json else _csv_rows(text))
@@ -56,9 +59,8 @@ def _json_rows(text: str, at: int) -> Iterator[Row]:
         except (ValueError, RecursionError) as error:
             cause = getattr(error, "msg", "it is nested too deeply, or a number is too long")
             raise InvalidInput(f"line {line}: this is not valid JSON ({cause}).") from None
-        wrapped = value.get("examples") if isinstance(value, dict) else None
         is_whole_file = line == 1 and _skip_blank(text, at) == len(text)
-        for row in wrapped if is_whole_file and _is_list_of_objects(wrapped) else [value]:
+        for row in _unwrapped(value) if is_whole_file else [value]:
             if not isinstance(row, dict):
                 raise InvalidInput(f"line {line}: an example must be a JSON object.")
             yield line, row
@@ -66,8 +68,12 @@ def _json_rows(text: str, at: int) -> Iterator[Row]:
         raise InvalidInput(f"line {line}: the array is never closed. Is the file cut short?")
 
 
-def _is_list_of_objects(value: Any) -> Any:
-    return isinstance(value, list) and value and all(isinstance(item, dict) for item in value)
+def _unwrapped(value: Any) -> list[Any]:
+    """A whole file may be `{"examples": [...]}`."""
+    inner = value.get("examples") if isinstance(value, dict) else None
+    if isinstance(inner, list) and inner and all(isinstance(item, dict) for item in inner):
+        return inner
+    return [value]
 
 
 def _csv_rows(text: str) -> Iterator[Row]:

@@ -17,52 +17,53 @@ from jobs.states import JobStatus
 from observability.langsmith.experiments import read_dataset
 
 
-def check_inputs(*, graph: str, drafts: Sequence[Draft]) -> None:
-    """Raises `InvalidInput` for the examples that the graph would refuse as jobs."""
+def clean_inputs(*, graph: str, drafts: Sequence[Draft]) -> None:
+    """Give each the input that its job would have, such as the text of an `issue_url`.
+
+    Raises `InvalidInput` for those that the graph would refuse.
+    """
     spec = get_spec(graph)
     problems = []
     for draft in drafts:
         try:
-            spec.clean_input(draft.input)
+            draft.input = spec.clean_input(draft.input)
         except InvalidInput as error:
             problems.append(f"{draft.place}: {error.message}")
     raise_problems(problems)
 
 
-def find_or_create_dataset(*, name: str, graph: str, description: str = "") -> Dataset:
+def find_or_create_dataset(*, name: str, graph: str) -> Dataset:
     try:
         Dataset(name=name, graph=graph).clean_fields()
     except ValidationError as error:
         raise InvalidInput(f"The dataset's name: {' '.join(error.messages)}") from None
-    defaults = {"graph": graph, "description": description}
-    dataset, _ = Dataset.objects.get_or_create(name=name, defaults=defaults)
+    dataset, _ = Dataset.objects.get_or_create(name=name, defaults={"graph": graph})
     if dataset.graph != graph:
         raise Conflict(f'The dataset "{name}" is for the graph {dataset.graph}, not {graph}.')
     return dataset
 
 
-@transaction.atomic
 def import_examples(
     *, name: str, graph: str, drafts: Sequence[Draft], replace: bool = False
 ) -> Dataset:
     """Store all or none. An example with a key that is already there takes its place."""
-    check_inputs(graph=graph, drafts=drafts)
-    dataset = find_or_create_dataset(name=name, graph=graph)
-    if replace:
-        dataset.examples.exclude(key__in=[draft.key for draft in drafts]).delete()
-    Example.objects.bulk_create(
-        [
-            Example(
-                dataset=dataset, key=d.key, input=d.input, expected=d.expected, metadata=d.metadata
-            )
-            for d in drafts
-        ],
-        batch_size=500,
-        update_conflicts=True,
-        unique_fields=["dataset", "key"],
-        update_fields=["input", "expected", "metadata"],
-    )
-    mirror_examples(name=name, examples=drafts)
+    clean_inputs(graph=graph, drafts=drafts)
+    fields = ["input", "expected", "metadata"]
+    with transaction.atomic():
+        dataset = find_or_create_dataset(name=name, graph=graph)
+        if replace:
+            dataset.examples.exclude(key__in=[draft.key for draft in drafts]).delete()
+        Example.objects.bulk_create(
+            [
+                Example(dataset=dataset, key=draft.key, **{f: getattr(draft, f) for f in fields})
+                for draft in drafts
+            ],
+            batch_size=500,
+            update_conflicts=True,
+            unique_fields=["dataset", "key"],
+            update_fields=fields,
+        )
+        mirror_examples(name=name, examples=drafts)
     return dataset
 
 
@@ -97,16 +98,12 @@ def add_job(*, job: Job, name: str) -> Example:
 
 def learn_from_review(*, job: Job, **kwargs: Any) -> None:
     """An approved or corrected job is tested from then on, until a review takes that back."""
-    name = reviewed_dataset(job.graph)
+    name = f"reviewed-{job.graph}"
     if job.review_status in (ReviewStatus.APPROVED, ReviewStatus.CORRECTED):
         if _expected(job) is not None:
             add_job(job=job, name=name)
     else:
         Example.objects.filter(dataset__name=name, job=job).delete()
-
-
-def reviewed_dataset(graph: str) -> str:
-    return f"reviewed-{graph}"
 
 
 def _expected(job: Job) -> Any:

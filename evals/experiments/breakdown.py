@@ -3,7 +3,7 @@
 import difflib
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from statistics import fmean
@@ -60,14 +60,29 @@ def group_pairs(pairs: Sequence[Pair], field: str) -> list[Group]:
 
 def diff_outputs(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
     """The lines of a unified diff, without its header."""
-    lines = difflib.unified_diff(_lines(before), _lines(after), lineterm="", n=2)
+    lines = difflib.unified_diff(_lines(before), _lines(after), lineterm="", n=1)
     return ["…" if line.startswith("@@") else line for line in islice(lines, 3, MOST_LINES_SHOWN)]
 
 
 def _lines(result: dict[str, Any]) -> list[str]:
     shown = {"error": result["error"]} if result["error"] else result["output"]
-    lines = json.dumps(shown, indent=2, ensure_ascii=False, sort_keys=True).split("\n")
-    return [clip_text(line, LONGEST_LINE) for line in lines[:MOST_LINES_COMPARED]]
+    return [clip_text(line, LONGEST_LINE) for line in islice(_outline(shown), MOST_LINES_COMPARED)]
+
+
+def _outline(value: Any, indent: str = "") -> Iterator[str]:
+    """Text keeps its own lines and a list's item takes one, which JSON would not give."""
+    if isinstance(value, dict):
+        for name, field in sorted(value.items()):
+            lines = list(_outline(field, f"{indent}  "))
+            if len(lines) == 1 and not isinstance(field, dict | list):
+                yield f"{indent}{name}: {lines[0].lstrip()}"
+            else:
+                yield from (f"{indent}{name}:", *lines)
+    elif isinstance(value, str):
+        yield from (indent + line for line in value.split("\n"))
+    else:
+        for item in value if isinstance(value, list) else [value]:
+            yield indent + json.dumps(item, ensure_ascii=False)
 
 
 def _group_of(result: dict[str, Any], field: str) -> str:

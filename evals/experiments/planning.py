@@ -12,7 +12,7 @@ from django.conf import settings
 from django.db import transaction
 
 from evals.datasets.drafts import Draft, parse_examples
-from evals.datasets.services import check_inputs, drafts_of
+from evals.datasets.services import clean_inputs, drafts_of
 from evals.datasets.starter import STARTER, starter_drafts
 from evals.models import Dataset, Experiment, Result, Source
 from evals.scorers.custom import load_scorer
@@ -84,7 +84,7 @@ def plan_dataset_run(
     score_key: str = "",
     record_on: date | None = None,
 ) -> Experiment:
-    check_inputs(graph=examples.graph, drafts=examples.drafts)
+    clean_inputs(graph=examples.graph, drafts=examples.drafts)
     experiment = Experiment(
         source=Source.DATASET,
         dataset=examples.name,

@@ -45,10 +45,12 @@ def mean_scores(score_lists: Iterable[list[dict[str, Any]]]) -> list[dict[str, A
             values = groups[tuple(score[name] for name in names)]
             if score["value"] is not None:
                 values.append(score["value"])
+    scorers = [scorer for _, scorer, _, _ in groups]
     return [
         dict(zip(names, group, strict=True))
         | {"mean": fmean(values) if values else None, "count": len(values)}
-        for group, values in groups.items()
+        # A scorer's own rows stay together, whichever example had them first.
+        for group, values in sorted(groups.items(), key=lambda item: scorers.index(item[0][1]))
     ]
 
 

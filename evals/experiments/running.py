@@ -2,9 +2,9 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict
 from decimal import Decimal
+from multiprocessing.pool import ThreadPool
 
 from django.conf import settings
 from django.db import transaction
@@ -50,13 +50,16 @@ class Run:
             left = list(self.experiment.results.filter(is_done=False).values_list("pk", flat=True))
         done = total - len(left)
         progress(done, total)
-        with ThreadPoolExecutor(concurrency, thread_name_prefix="eval") as threads:
-            try:
-                for future in as_completed([threads.submit(self._do, pk) for pk in left]):
-                    done += future.result()
-                    progress(done, total)
-            finally:
-                self._stopping.set()
+        # Unlike an executor's, these threads do not keep a stopping scheduler alive.
+        threads = ThreadPool(min(concurrency, len(left)) or 1)
+        try:
+            for was_done in threads.imap_unordered(self._do, left):
+                done += was_done
+                progress(done, total)
+        finally:
+            self._stopping.set()
+            threads.close()
+            threads.join()
         return _total_up(self.experiment)
 
     def _do(self, result_id: int) -> bool:

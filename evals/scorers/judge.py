@@ -11,7 +11,6 @@ from evals.mirror import mirror_judgement
 from evals.models import Experiment, Judgement
 from evals.purse import OutOfMoney, Purse
 from evals.scorers import rubrics
-from evals.scorers.judge_spend import JudgeMeter
 from evals.scorers.score import BEST, ONE_TO_FIVE, WORST, Score
 from jobs.errors import InvalidInput
 from jobs.jsonable import clip_text, describe_error
@@ -69,6 +68,9 @@ def judge_job(
     *, job: Job, model: str, expected: Any = None, purse: Purse | None = None
 ) -> Judgement:
     """Judge the graph's own output. A judgement that failed has an error and no score."""
+    # LangChain is slow to import, and most processes never judge.
+    from evals.scorers.judge_spend import JudgeMeter
+
     version = judge_version(model=model, graph=job.graph)
     with released_connection():
         earlier = job.judgements.filter(version=version, score__isnull=False).first()

@@ -28,7 +28,7 @@ def test_a_comparison_shows_regressions_first_with_a_diff_and_traces(reviewer_cl
 
     rows = page.context["rows"]
     assert [row["after"]["example"] for row in rows] == ["Kenya", "Peru", "Japan", "France"]
-    assert '-  "capital": "Nairobi",' in rows[0]["diff"]
+    assert "-capital: Nairobi" in rows[0]["diff"]
     assert "&lt;b&gt;No idea" in page.text and "<b>No idea" not in page.text
     assert all(f"/admin/jobs/job/{job.pk}/" in page.text for job in Job.objects.all())
 

@@ -4,6 +4,7 @@ from decimal import Decimal
 import pytest
 from django.utils import timezone
 
+from evals.checks import check_settings
 from evals.daily import JudgeUnavailable, judge_recent_jobs
 from evals.models import DailyEvalResult, Experiment
 from evals.quality import record_daily_result
@@ -108,3 +109,17 @@ def test_a_day_that_the_judge_failed_is_tried_again(transactional_db, judge):
 
     judge_recent_jobs()
     assert rows() == [(6, 1)]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("AGENTOPS_JUDGE_PERCENT", 101),
+        ("AGENTOPS_JUDGE_DAILY_USD", Decimal("NaN")),
+        ("AGENTOPS_JUDGE_RUBRICS", {"echo": "Be kind."}),
+    ],
+)
+def test_a_bad_setting_is_named(settings, name, value):
+    setattr(settings, name, value)
+
+    assert [error.msg.split()[0] for error in check_settings()] == [name]

@@ -27,6 +27,7 @@ def parse(text, graph="triage"):
         json.dumps(FLAT),
         f"\n# A comment\n{json.dumps(FLAT)},\n\n{json.dumps(FLAT)}\n",
         json.dumps([FLAT], indent=2),
+        f"```json\n{json.dumps(FLAT)}\n```\n",
         json.dumps({"examples": [FLAT]}),
         json.dumps({"input": INPUT, "expected_output": EXPECTED}),
         json.dumps({"inputs": INPUT, "outputs": EXPECTED, "outputs_s3_urls": {}, "metadata": None}),
@@ -117,3 +118,13 @@ def test_importing_again_updates_examples_and_replace_drops_the_rest(
 
     call_command("import_dataset", "mine", changed, "--replace")
     assert Example.objects.get().expected["kind"] == "question"
+
+
+def test_an_example_keeps_the_text_that_its_issue_url_had(github, shop_on_github, write_dataset):
+    issue = github.add_issue("acme/shop", title="Crash", body="On checkout")
+
+    call_command(
+        "import_dataset", "mine", write_dataset([{"input": {"issue_url": issue["html_url"]}}])
+    )
+
+    assert Example.objects.get().input["body"] == "On checkout"

@@ -1,7 +1,6 @@
 from playwright.sync_api import expect
 
 from evals.models import Example, Result
-from evals.retention import forget_job
 from jobs.models import Job
 from jobs.review.services import decide, send_to_review
 from jobs.services.retention import erase_job
@@ -39,7 +38,6 @@ def test_erasing_a_job_removes_every_copy_of_its_text(run, run_evals, reviewer):
     review(run("echo", {"text": "public"}), reviewer, "approved")
     run_evals("--dataset", "reviewed-echo")
 
-    forget_job(job=job)
     erase_job(job_id=job.pk)
 
     kept = str([list(model.objects.values()) for model in (Result, Example, Job)]).lower()

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 from django.utils import timezone
 
-from evals.live import judge_pending_jobs
+from evals.live import judge_pending_jobs, judge_soon
 from evals.models import DailyEvalResult, Judgement, PendingJudgement
 from evals.scorers.judge import judge_job
 from jobs.models import Purpose
@@ -14,6 +14,7 @@ from jobs.review.models import ReviewItem
 from tests.fakes.openai import Reply
 from tests.support.factories import JobFactory
 from tests.support.fixtures_code import CRASH
+from tests.support.waiting import wait_until
 
 MODEL = "openai:gpt-4o"
 pytestmark = pytest.mark.django_db(transaction=True)
@@ -149,3 +150,17 @@ def test_a_failing_judge_is_tried_three_times_and_sends_nothing_to_review(judge,
 
     assert len(judge.ledger) == 3
     assert not ReviewItem.objects.exists()
+
+
+def test_the_scheduler_judges_and_a_hung_judge_does_not_keep_it_from_stopping(judge, stack):
+    scheduler = stack.scheduler(env={**judge.env, "AGENTOPS_JUDGE_MODEL": MODEL})
+    judge_soon(jobs=[JobFactory(completed=True)])
+    wait_until(Judgement.objects.filter(score=4).exists, timeout=60)
+
+    judge.hold()
+    judge_soon(jobs=[JobFactory(completed=True)])
+    judge.wait_for_requests(2)
+    scheduler.stop(timeout=30)
+
+    assert scheduler.returncode == 0
+    assert PendingJudgement.objects.count() == 1

@@ -115,6 +115,15 @@ def test_a_file_names_its_repository_by_a_column(run_evals, shop_folder, write_d
     assert (outcome["score"], outcome.mean("files@1"), outcome.mean("kind")) == (5, 1, 1)
 
 
+def test_a_baseline_holds_for_a_checkout_under_another_name(run_evals, shop_folder, write_dataset):
+    flags = "--dataset", write_dataset([{**CRASH, "kind": "bug"}])
+    first = run_evals(*flags, "--repo", shop_folder)
+
+    second = run_evals(*flags, "--repo", shop_folder.rename(shop_folder.with_name("checkout")))
+
+    assert second["baseline"]["id"] == first["id"]
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -144,8 +153,15 @@ def test_own_scorers_are_called_as_langsmith_calls_them(run_evals, capitals):
 
     means = {score["key"]: score["mean"] for score in outcome["scores"]}
     assert means == {
-        "expected": 5, "exact_match": 1, "is_right": 1, "letters": 5.25, "same": 0,
-        "awaited": 0.5, "decorated": 1, "raises": None, "not_a_number": None,
+        "expected": 5,
+        "exact_match": 1,
+        "is_right": 1,
+        "letters": 5.25,
+        "same": 0,
+        "awaited": 0.5,
+        "decorated": 1,
+        "raises": None,
+        "not_a_number": None,
     }
     assert outcome["score"] == 5.25
     assert outcome["results"][0]["output"]["capital"] == "Paris"

@@ -19,8 +19,13 @@ def test_the_parts_fold_into_one_to_five_by_the_stated_formula():
 
     assert found == {
         "expected": 1 + 4 * (2 * 0.5 + 1 + 0.5) / 4,
-        "files": 0.5, "files@1": 0, "files@3": 1, "files@5": 1, "files@10": 1,
-        "kind": 1, "severity": 0.5,
+        "files": 0.5,
+        "files@1": 0,
+        "files@3": 1,
+        "files@5": 1,
+        "files@10": 1,
+        "kind": 1,
+        "severity": 0.5,
     }
 
 

@@ -74,7 +74,7 @@ class Command(BaseCommand):
         with progress_bar(self.aside) as progress, self._stopping_gently():
             experiment = run.finish(concurrency=options.concurrency, progress=progress)
         self._warn(family_warning(experiment))
-        report = report_of(experiment) | {"baseline": None, "passed": False, "failures": []}
+        report: Report = report_of(experiment) | {"baseline": None, "passed": False, "failures": []}
         if obstacle := self._obstacle(run, report):
             return report, obstacle
 

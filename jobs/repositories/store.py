@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import threading
+import time
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ from jobs.repositories.models import IndexPart, Repository
 
 _PART_BYTES = 4_000_000
 _OPEN_INDEXES = 16
+_ABANDONED_AFTER_SECONDS = 6 * 3600
 
 # Fifty slots may all want the same index at once; one download is enough.
 _downloading = threading.Lock()
@@ -41,6 +43,7 @@ def scratch_folder() -> Iterator[Path]:
     """Give an empty folder on the indexes' own disk, so that it can be renamed into place."""
     parent = Path(settings.AGENTOPS_HOME) / "indexes"
     parent.mkdir(exist_ok=True)
+    _remove_abandoned(parent)
     with tempfile.TemporaryDirectory(dir=parent, prefix="scratch-") as scratch:
         (folder := Path(scratch) / "index").mkdir()
         yield folder
@@ -91,6 +94,14 @@ def _download(repository: Repository) -> None:
         with zipfile.ZipFile(stream) as archive:
             archive.extractall(folder)
         keep_locally(repository, folder)
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """A process that was killed leaves its scratch folder. No indexing takes this long."""
+    for scratch in parent.glob("scratch-*"):
+        with suppress(OSError):
+            if time.time() - scratch.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                shutil.rmtree(scratch)
 
 
 def _folder_of(repository: Repository) -> Path:

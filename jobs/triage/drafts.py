@@ -34,7 +34,7 @@ def draft_from_evidence(state: TriageState) -> Draft:
 def _root_cause(state: TriageState, findings: list[Finding], sure: bool) -> str:
     if not findings:
         return "Nothing in the code matches the issue."
-    opening = _LEADS[state["kind"]] if sure else "No one place stands out. The best lead is"
+    opening = _LEADS[state["kind"]] if sure else "The evidence is not conclusive. Its best lead is"
     unknown = "The cause itself is not established." if state["kind"] == "bug" else ""
     cause = state.get("explanation") or unknown
     return f"{opening} {_place(findings[0])}. {findings[0]['reason']} {cause}".strip()
@@ -49,7 +49,9 @@ def _comment(state: TriageState, named: list[Finding], sure: bool) -> str:
     if sure:
         parts.append(f"{_LEADS[state['kind']]} {_place(named[0])}. {named[0]['reason']}")
     elif named and named[0]["chance"] >= 2 * _WORTH_NAMING and not state["is_thin"]:
-        parts.append(f"No one place in the code stands out. Possible leads:\n\n{_list(named)}")
+        parts.append(f"A search of the code was not conclusive. It may be here:\n\n{_list(named)}")
+    else:
+        parts.append("A search of the code gave no useful lead.")
     body = full_body(state)
     if state["kind"] == "bug" and not (sure or _SHOWS_HOW.search(body) or read_frames(body)):
         parts.append("Steps to reproduce it, your version and any error message would help.")
@@ -64,7 +66,9 @@ def _ticket(state: TriageState, named: list[Finding], sure: bool) -> str:
         f"Kind: {state['kind']}. Severity: {state['severity']}. {state['severity_reason']}",
     ]
     if named:
-        heading = "Where to start" if sure else "Leads, none of them strong"
+        heading = (
+            "Where to start" if sure else "Where to start, though the evidence is not conclusive"
+        )
         parts.append(f"{heading}:\n\n{_list(named)}")
     else:
         parts.append("Nothing in the code matches the issue.")

@@ -25,6 +25,7 @@ _CUES: dict[Kind, list[tuple[float, float, str]]] = {
         (1, 0.5, r"errors?\b|exception\b|\bwarnings?\b|\binvalid\b|\bmissing\b|\bignore[sd]\b"),
         (1, 0, r"n['’]?t\b(?<=n't|n’t)|\b(not|cannot|unable|doesnt|cant)\b"),
         (0.5, 0, r"\b(when|after|if|twice|still)\b"),
+        (0, 0.5, r"\bshould (not )?(give|return|raise|produce|work|remain|be the same)\b"),
         (0, 0.5, r"\b(instead|however|but) (it|the|i get)\b|\bexpected\b|\breproduc|\brepro\b"),
     ],
     "feature": [
@@ -42,7 +43,7 @@ _CUES: dict[Kind, list[tuple[float, float, str]]] = {
         (1, 1, r"\b(currently|right now|at the moment|today),? |\bthere('s| is) no (\w+ )?way"),
     ],
     "question": [
-        (4, 1.5, r"\bquestions?\b|\[(support|help)\]"),
+        (4, 1.5, r"(?<!in )\bquestions?\b|\[(support|help)\]"),
         (4, 1.5, r"\bhow (do|can|to|should|does|would|could)\b"),
         (3, 0, r"[?？]\s*\Z|\A\W*(why|what|where|which|how|is|can|does|should)\b(?!['’])"),
         (3, 1.5, r"\b(any|some) ?(one|body) (know|help|tell|explain|have|has)|help me|\bpl[sz]\b"

@@ -19,9 +19,7 @@ _TOKEN = re.compile(r"[^\W\d_]+|[?!:\[#`<]|0")
 _MOST_CHARACTERS = 4000
 # The body, the title, whole lines (a template's), and the body's opening at two lengths.
 _PART_WEIGHTS = (1, 0.35, 0.4, 0.4, 0.2)
-_RULES_AS_PRIOR = 0.2
-_RULES_AS_TERMS = 0.17
-_BIAS_AS_TERM = 0.3
+_BIAS = 0.3
 _RIDGE = 0.3
 _PASSES = 12
 
@@ -56,14 +54,16 @@ class KindModel:
         if len({lesson.kind for lesson in lessons}) < 2:
             # A project that labels only its bugs does not have only bugs.
             lessons = [one for one in lessons if one.reviewed and _by_rules(one) != one.kind]
+        # The rules count for less as lessons gather.
+        self._trust_in_rules = 0.09 + 0.15 / (1 + len(lessons) / 15)
         self._corpus = Corpus([lesson.wording.terms for lesson in lessons], _PART_WEIGHTS)
-        self._weights = np.zeros((SLOTS + len(KINDS) + 1, len(KINDS)), dtype=np.float32)
+        self._weights = np.zeros((SLOTS + 1, len(KINDS)), dtype=np.float32)
         self._fit(lessons)
 
     def classify(self, *, title: str, body: str) -> Kind:
         wording = wording_of(title, body)
-        slots, values = _with_rules(*self._corpus.vector(wording.terms), wording)
-        scores = _RULES_AS_PRIOR * _centred(wording) + values @ self._weights[slots]
+        slots, values = _with_bias(*self._corpus.vector(wording.terms))
+        scores = self._trust_in_rules * _centred(wording) + values @ self._weights[slots]
         return KINDS[int(scores.argmax())]
 
     def _fit(self, lessons: Sequence[Lesson]) -> None:
@@ -72,9 +72,9 @@ class KindModel:
         taught = np.array([any(lesson.kind == kind for lesson in lessons) for kind in KINDS])
         rows = []
         for position, lesson in enumerate(lessons):
-            slots, values = _with_rules(*self._corpus[position], lesson.wording)
+            slots, values = _with_bias(*self._corpus[position])
             target = np.array([kind == lesson.kind for kind in KINDS]) - 1 / len(KINDS)
-            missed = taught * (target - _RULES_AS_PRIOR * _centred(lesson.wording))
+            missed = taught * (target - self._trust_in_rules * _centred(lesson.wording))
             rows.append((slots, values, missed, _RIDGE / 3 if lesson.reviewed else _RIDGE))
         duals = np.zeros((len(rows), len(KINDS)))
         shuffler = np.random.default_rng(0)
@@ -103,7 +103,6 @@ def _centred(wording: Wording) -> Floats:
     return centred
 
 
-def _with_rules(slots: Slots, values: Floats, wording: Wording) -> tuple[Slots, Floats]:
-    extra = np.array([*(_RULES_AS_TERMS * _centred(wording)), _BIAS_AS_TERM], dtype=np.float32)
-    extra_slots = np.arange(SLOTS, SLOTS + len(extra), dtype=np.uint32)
-    return np.concatenate([slots, extra_slots]), np.concatenate([values, extra])
+def _with_bias(slots: Slots, values: Floats) -> tuple[Slots, Floats]:
+    """Add a term that every issue has, which learns how common each kind is."""
+    return np.append(slots, np.uint32(SLOTS)), np.append(values, np.float32(_BIAS))

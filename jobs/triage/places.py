@@ -16,7 +16,8 @@ _WORDS_FOR_FULL_TRUST = 6
 _LINES_READ = 80
 _FAINT = "resembles the issue only faintly"
 # Which clue gives the line to look at, most exact first.
-_PRECISION = ("frame", "path", "message", "name", "module")
+_TELLING = ("frame", "path", "message", "name")
+_PRECISION = (*_TELLING, "module", "module_in_sample")
 
 
 def describe(
@@ -37,15 +38,18 @@ def describe(
     if closest := suspect.closest:
         # Where only a class is named, its best-matching method is the better place to start.
         inside = holder and holder.line == line and closest.symbol.startswith(f"{holder.symbol}.")
-        line = closest.line if inside or not line else line
+        if not line or (inside and _is_hinted_method(closest.symbol, evidence, code)):
+            line = closest.line
     line = line or _best_line(source, evidence)
     holder = source.definition_at(line)
     best_of_each = [next(alike) for _, alike in groupby(clues, key=lambda clue: clue.signal)]
-    reason = "; ".join(clue.reason for clue in best_of_each[:3])
+    telling = [clue for clue in best_of_each if clue.signal in _TELLING] or best_of_each[:1]
+    reason = "; ".join(clue.reason for clue in telling[:3])
     if not clues:
         shared = _shared_words(source, line, evidence, code)
         chance *= min(1, (len(shared) or 0.5) / _WORDS_FOR_FULL_TRUST)
-        quoted = ", ".join(f"`{word}`" for word in shared[:4])
+        whole = [word for word in shared if not any(f"_{word}" in other for other in shared)]
+        quoted = ", ".join(f"`{word}`" for word in whole[:4])
         reason = f"matched by wording only: {quoted}" if shared else _FAINT
     return Finding(
         path=source.path,
@@ -54,6 +58,12 @@ def describe(
         reason=f"{reason[0].upper()}{reason[1:]}.",
         chance=round(chance, 4),
     )
+
+
+def _is_hinted_method(symbol: str, evidence: Evidence, code: Codebase) -> bool:
+    *_, owner, method = symbol.split(".")
+    hinted = set(code.stems_of(method)) & set(code.stems_of(evidence.prose))
+    return owner.lstrip("_")[:1].isupper() and bool(hinted)
 
 
 def _line_of(clue: Clue, source: SourceFile, fit: Callable[[str], int]) -> int | None:
@@ -83,11 +93,13 @@ def _shared_words(source: SourceFile, line: int, evidence: Evidence, code: Codeb
     end = min(holder.end_line if holder else len(source.lines), line + _LINES_READ)
     symbol = holder.symbol if holder else ""
     nearby = set(code.stems_of("\n".join([source.path, symbol, *source.lines[line - 1 : end]])))
-    in_title = set(code.stems_of(evidence.title))
+    in_title, in_prose = set(code.stems_of(evidence.title)), set(code.stems_of(evidence.prose))
     shared: dict[str, str] = {}
     for word in dict.fromkeys(re.findall(r"[^\W\d]\w{2,}", evidence.text)):
         stems = code.stems_of(word)
         if stems and stems[0] in nearby and word.lower() not in SAYS_NOTHING:
             shared.setdefault(stems[0], word)
-    ranked = sorted(shared, key=lambda stem: -code.rarity(stem) - 0.3 * (stem in in_title))
+    ranked = sorted(
+        shared, key=lambda stem: (stem not in in_title, stem not in in_prose, -code.rarity(stem))
+    )
     return [shared[stem] for stem in ranked]

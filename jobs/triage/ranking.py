@@ -16,28 +16,29 @@ _SHORTLIST = 30
 # A conditional logit, fitted by tests/benchmarks/fit_ranking.py.
 WEIGHTS = {
     "frame": 1.67,
-    "path": 3.22,
-    "module": 1.02,
-    "name": 0.78,
-    "message": 1.32,
-    "phrase": 1.03,
+    "path": 3.23,
+    "module": 1.56,
+    "module_in_sample": 0.43,
+    "name": 0.76,
+    "message": 1.36,
+    "phrase": 1.05,
     "text_in_definition": 1.7,
     "text_in_definition_again": 0.87,
     "title_in_definition": 0.94,
-    "title_in_definition_again": 0.52,
-    "text_in_file": 0.51,
-    "title_in_file": 1.27,
-    "text_in_path": 0.48,
-    "title_in_path": 0.56,
-    "title_in_names": 0.59,
+    "title_in_definition_again": 0.53,
+    "text_in_file": 0.5,
+    "title_in_file": 1.29,
+    "text_in_path": 0.49,
+    "title_in_path": 0.55,
+    "title_in_names": 0.6,
     "branching": 2.15,
-    "imported_by_leader": 1.22,
+    "imported_by_leader": 1.19,
     "beside_leader": 0.81,
-    "folder_unmentioned": -2.1,
+    "folder_unmentioned": -2.08,
     "not_source": -2,
 }
 # The score of "none of these files", so that a lone weak match is not a certainty.
-NONE_OF_THESE = 5.27
+NONE_OF_THESE = 5.28
 
 
 def rank_files(evidence: Evidence, code: Codebase) -> list[Finding]:

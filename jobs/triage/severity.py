@@ -27,7 +27,8 @@ _SEVERITY_CUES: list[tuple[Severity, str, str]] = [
     (
         "HIGH",
         "a regression",
-        r"\bregression\b|used to work|worked (fine )?(before|until)|(after|since) upgrading",
+        r"\bregression\b|used to work|(after|since) (upgrading|updating)"
+        r"|(work(s|ed)( fine)?|not a problem) (before|until|(in|with|on) (v|version )?\d+\.\d+)",
     ),
     (
         "LOW",
@@ -41,14 +42,21 @@ _DENIED = re.compile(r"(\bno|\bnot|n't|\bwithout|\bnever)( \w+){0,2} $", re.IGNO
 
 def classify_severity(evidence: Evidence, kind: Kind) -> tuple[Severity, str]:
     """Return the severity and the words of the issue that it rests on."""
-    if kind != "bug":
-        return "LOW", f"It is a {'feature request' if kind == 'feature' else kind}, not a fault."
+    if kind == "feature":
+        return "LOW", "It reads as a feature request, not a fault."
     for severity, meaning, pattern in _SEVERITY_CUES:
         if stated := _stated(pattern, evidence.prose):
             reason = f'The issue states {meaning} ("{stated}")'
+            # Reporters often put a fault as a question, and a grave one must not be buried.
+            if severity == "HIGH" and kind == "question":
+                return "MEDIUM", f"{reason}, though it reads as a question."
             if severity == "HIGH" and _stated(_WORKAROUND, evidence.prose):
                 return "MEDIUM", f"{reason}, and mentions a workaround."
             return severity, f"{reason}."
+    if kind == "question":
+        return "LOW", "It reads as a question, not a fault."
+    if evidence.frames:
+        return "MEDIUM", "The issue shows a stack trace, and no data loss, security risk or outage."
     return "MEDIUM", "The issue states no data loss, security risk, crash or regression."
 
 

@@ -54,7 +54,7 @@ def gather_signals(evidence: Evidence, code: Codebase) -> dict[str, Suspect]:
     _match_messages(evidence, code, suspects)
     _match_phrases(evidence, code, suspects)
     for path, suspect in suspects.items():
-        for signal in ("name", "message", "module", "phrase"):
+        for signal in ("name", "message", "module", "module_in_sample", "phrase"):
             suspect.signals[signal] = math.log1p(suspect.signals[signal])
         if facts := code.facts(path):
             suspect.signals["not_source"] = facts.role != Role.SOURCE
@@ -129,14 +129,17 @@ def _match_paths(evidence: Evidence, code: Codebase, suspects: Suspects) -> None
             if not suspects[path].signals["path"]:
                 # A bare file name is as often the reporter's own file.
                 strength = (1 if "/" in mention.path or path == mention.path else 0.5) / len(paths)
-                suspects[path].add(strength, Clue("path", "named in the issue", mention.line))
+                suspects[path].add(
+                    strength, Clue("path", "the issue names this file", mention.line)
+                )
 
 
 def _match_names(evidence: Evidence, code: Codebase, suspects: Suspects) -> None:
     """Names in a code sample are mostly its scaffolding, so only their modules count."""
     for name in (*evidence.prose_names, *evidence.code_names):
         if module := _module_named(_parts_of(name), code):
-            suspects[module].add(1, Clue("module", f"the issue names its module in `{name}`"))
+            signal = "module" if name in evidence.prose_names else "module_in_sample"
+            suspects[module].add(1, Clue(signal, f"the issue names its module in `{name}`"))
 
     symbols: dict[str, bool] = {}  # whether each is in the title
     for name in evidence.prose_names:

@@ -29,7 +29,7 @@ from tests.support.fixtures_code import CRASH
             "Odd result",
             "See https://example.com/acme/shop/blob/main/shop/shipping.py#L2",
             ("shop/shipping.py", "estimate_delivery_date", 2),
-            "Named in the issue",
+            "names this file",
         ),
         (
             "The estimated delivery dates ignore weekends",

@@ -4,6 +4,7 @@ from typing import Any
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
 from jobs.errors import DomainError
+from jobs.repositories.github.issues import list_issues
 from jobs.repositories.issues.models import IssueKind
 from jobs.repositories.issues.records import IssueRecord, clean_issue, parse_issues
 from jobs.repositories.issues.services import import_issues
@@ -47,8 +48,6 @@ class Command(BaseCommand):
             )
 
     def _fetch(self, repository: Repository) -> Iterator[IssueRecord]:
-        from jobs.repositories.github.issues import list_issues
-
         def on_wait(seconds: float) -> None:
             self.stderr.write(f"Waiting {seconds:.0f} s for GitHub's rate limit.", str)
 

@@ -20,9 +20,7 @@ class LabelMappingInline(admin.StackedInline[LabelMapping, models.Model]):
             },
         ),
     )
-    formfield_overrides = {
-        models.TextField: {"widget": forms.TextInput(attrs={"size": 70})}
-    }
+    formfield_overrides = {models.TextField: {"widget": forms.TextInput(attrs={"size": 70})}}
 
 
 @admin.register(EarlierIssue)

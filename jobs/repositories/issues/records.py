@@ -9,7 +9,7 @@ from typing import Any
 from jobs.errors import InvalidInput
 from jobs.jsonable import clean_text
 from jobs.repositories.issues.models import LONGEST_TITLE, LONGEST_URL
-from jobs.triage.evidence import shorten
+from jobs.triage.evidence import as_typed, shorten
 
 _LONGEST_BODY = 20_000
 _BETWEEN_VALUES = re.compile(r"[\s\ufeff]*")
@@ -57,7 +57,7 @@ def clean_issue(issue: Any) -> IssueRecord:
         raise InvalidInput(f'The "body" of issue #{number} is not text.')
     return IssueRecord(
         number=number,
-        title=" ".join(clean_text(title).split())[:LONGEST_TITLE],
+        title=" ".join(clean_text(as_typed(title)).split())[:LONGEST_TITLE],
         body=shorten(clean_text(body).replace("\r\n", "\n"), _LONGEST_BODY),
         labels=_label_names(issue.get("labels") or [], number),
         url=web_address(issue.get("html_url") or issue.get("url")),

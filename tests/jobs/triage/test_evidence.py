@@ -66,3 +66,9 @@ def test_severity_rests_on_words_that_the_report_shows(body, severity, quoted):
 def test_a_trace_pasted_with_colours_and_hard_spaces_is_read():
     evidence = read_evidence("Crash", 'File \x1b[35m"cart.py"\x1b[0m,\xa0line 9, in total')
     assert evidence.frames == [Frame("cart.py", 9, "total")]
+
+
+def test_a_grave_fault_put_as_a_question_keeps_its_severity():
+    evidence = read_evidence("How do I undo this?", "The import caused data loss.")
+    assert classify_severity(evidence, "question")[0] == "CRITICAL"
+    assert classify_severity(read_evidence("How do I pay?", ""), "question")[0] == "LOW"

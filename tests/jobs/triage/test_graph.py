@@ -189,3 +189,11 @@ def test_a_small_budget_gives_a_report_that_says_it_was_cut_short(with_model, op
     assert budget.cut_short
     assert CUT_SHORT in state["report"]["root_cause"]
     assert state["report"]["relevant_files"][0]["path"] == "shop/cart.py"
+
+
+def test_a_confident_comment_names_no_weaker_match(triage):
+    report = triage(CRASH)["report"]
+    first, *others = (found["path"] for found in report["relevant_files"])
+    assert others
+    assert first in report["draft_comment"]
+    assert not any(path in report["draft_comment"] for path in others)

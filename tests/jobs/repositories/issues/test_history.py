@@ -9,6 +9,7 @@ from django.urls import reverse
 
 from jobs.repositories.issues.models import EarlierIssue
 from jobs.repositories.issues.services import forget_issue, store_issue
+from jobs.repositories.services import add_repository
 from jobs.review.models import Reason, Verdict
 from jobs.review.services import decide, send_to_review
 from tests.support.fixtures_code import CRASH
@@ -126,3 +127,11 @@ def test_one_correction_teaches_like_issues_and_no_others(run, report, reviewer)
     assert report(CRASH)["kind"] == "bug"
     job.delete()
     assert report(alike)["kind"] == "bug"
+
+
+def test_without_a_file_the_issues_come_from_github(github, shop_folder):
+    add_repository(name="acme/shop", source=str(shop_folder))
+    github.add_issue("acme/shop", title="Add gift cards", labels=["enhancement"])
+    github.add_issue("acme/shop", title="A pull request", pull_request=True)
+    call_command("import_issues", "acme/shop", stdout=StringIO(), stderr=StringIO())
+    assert list(EarlierIssue.objects.values_list("number", "kind")) == [(1, "feature")]

@@ -10,7 +10,7 @@ from jobs.repositories.issues.models import LabelMapping
 from jobs.repositories.issues.records import IssueRecord, parse_issues
 
 ONE = {"number": 1, "title": "Slow", "body": None, "labels": [{"id": "x", "name": "bug"}]}
-TWO = {"number": "2", "title": " Gift\ncards ", "body": "a\r\nb", "labels": ["feature"]}
+TWO = {"number": "2", "title": "\x1b[32m Gift\ncards ", "body": "a\r\nb", "labels": ["feature"]}
 PULL = {"number": 3, "title": "Fix", "pull_request": {"url": "x"}}
 
 

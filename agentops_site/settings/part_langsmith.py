@@ -35,6 +35,10 @@ LANGSMITH_ENDPOINT = (
 if urlsplit(LANGSMITH_ENDPOINT).scheme not in ("http", "https"):
     raise ImproperlyConfigured("LANGSMITH_ENDPOINT must start with https:// or http://.")
 LANGSMITH_PROJECT = env.str("LANGSMITH_PROJECT", default="agentops")
+# A graph's own .env file fills in only what is unset, and child processes inherit what it adds.
+os.environ["LANGSMITH_TRACING"] = str(LANGSMITH_TRACING).lower()
+if LANGSMITH_TRACING:
+    os.environ.update(LANGSMITH_ENDPOINT=LANGSMITH_ENDPOINT, LANGSMITH_PROJECT=LANGSMITH_PROJECT)
 LANGSMITH_PROJECT_ID = _id("LANGSMITH_PROJECT_ID")
 LANGSMITH_WORKSPACE_ID = _id("LANGSMITH_WORKSPACE_ID")
 LANGSMITH_ORG_ID = _id("LANGSMITH_ORG_ID")

@@ -1,6 +1,6 @@
 """Turns a job's records into LangSmith runs: the job is the root, and each span a run below."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -60,7 +60,7 @@ def root_of(job: Job) -> Place:
     return Place(job.pk, job.started_at or job.created_at)
 
 
-def trace_runs(job: Job, spans: Iterable[Span]) -> list[Json]:
+def trace_runs(job: Job, spans: Sequence[Span]) -> list[Json]:
     """A finished job's whole trace, root first. A parent's span must come before its children's."""
     assert job.finished_at is not None
     root, delay = _recent_root(job, job.finished_at)
@@ -72,6 +72,10 @@ def trace_runs(job: Job, spans: Iterable[Span]) -> list[Json]:
             places[span.pk] = place
             ended_at = (span.ended_at or job.finished_at) + delay
             runs.append(_span_run(job, span, place, ended_at))
+    if job.cost_budget_exceeded and not any(span.kind == SpanKind.DECISION for span in spans):
+        # No call was refused: the graph stopped by itself, or its last call took it over.
+        place = root.child(uuid5(job.pk, "budget stop"), job.finished_at + delay)
+        runs.append(_run(job, place, "budget stop", place.started_at, {RECORD: "budget"}))
     return runs
 
 

@@ -133,7 +133,7 @@ def _place_of(span: Span | None, recorder: Recorder) -> Place:
 
 
 def _open_span(span_id: UUID | None, recorder: Recorder) -> Span | None:
-    return next((span for span in list(recorder._open.values()) if span.pk == span_id), None)
+    return next((span for span in recorder.open_spans() if span.pk == span_id), None)
 
 
 @cache

@@ -54,6 +54,7 @@ def test_no_other_switch_opens_langchains_own_tracer(stack, server, manifest, op
     env = server.env | openai_server.env | dict.fromkeys(switches, "true")
     del env["LANGSMITH_TRACING"]
     script = """
+import os
 from langchain_core.tracers.langchain import wait_for_all_tracers
 from jobs.runtime.chat_models import chat_model
 from jobs.runtime.inline import run_here
@@ -63,10 +64,12 @@ job = submit_job(graph="insists", input={"prompt": "Hi"}, owner=None, deliver=Fa
 print(run_here(job.pk).status)
 chat_model("openai:gpt-4o").invoke("After a job")
 wait_for_all_tracers()
+print("Children inherit", os.environ["LANGSMITH_TRACING"])
 """
     result = stack.run("shell", "-c", script, env=env | {"AGENTOPS_GRAPHS": manifest})
 
     assert "completed" in result.stdout
+    assert "Children inherit false" in result.stdout
     assert server.requests == []
 
 

@@ -1,4 +1,5 @@
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from uuid import UUID, uuid4
 
@@ -9,6 +10,7 @@ from django.test.utils import CaptureQueriesContext
 
 from jobs import signals
 from jobs.models import Job, Purpose, Span
+from jobs.outbox.delivery import deliver_due
 from jobs.outbox.models import Message
 from jobs.runtime.inline import run_here
 from jobs.services import cancel_job, submit_job
@@ -89,6 +91,16 @@ def test_a_budget_stop_is_a_named_run_and_the_root_tells_the_error(server, trace
 
     assert "calls/agent/budget stop" in tree(job)
     assert errors(server, job)["calls"].startswith("budget_exceeded: ")
+
+
+def test_a_graph_that_stopped_by_itself_at_its_budget_shows_a_budget_stop(
+    server, run, deliver, tree
+):
+    job = run("echo")
+    Job.objects.update(cost_budget_exceeded=True)
+    deliver()
+
+    assert tree(job) == ["echo", "echo/reply", "echo/budget stop"]
 
 
 def test_a_job_cancelled_in_the_queue_is_a_root_alone(server, run, member, deliver, tree):
@@ -211,6 +223,25 @@ def test_what_langsmith_missed_arrives_once_it_is_back(server, traced, deliver, 
 
     assert tree(job) == ["echo", "echo/reply"]
     assert set(Message.objects.values_list("status", flat=True)) == {"delivered"}
+
+
+def test_jobs_and_requests_go_on_while_langsmith_holds_a_delivery(
+    server, traced, run, api, deliver
+):
+    traced("echo")
+    job, asked = run("echo"), len(server.requests)
+    server.hold()
+    with ThreadPoolExecutor() as pool:
+        delivery = pool.submit(lambda: (deliver_due(), connection.close()))
+        server.wait_for_requests(asked + 1)
+        answer = api.post(f"/jobs/{job.pk}/feedback", {"positive": True})
+        other = run("echo")
+        is_still_held = not delivery.done()
+        server.release()
+    deliver()
+
+    assert (answer.status_code, other.status, is_still_held) == (204, "completed", True)
+    assert (len(server.runs), len(server.feedback)) == (6, 1)
 
 
 def test_a_retry_waits_as_long_as_langsmith_asks(server, traced):

@@ -78,7 +78,8 @@ def _configured() -> Project | None:
 
 def _workspace_id() -> UUID | None:
     # The id after /o/ in a link is the workspace's, though often taken for the organisation's.
-    return settings.LANGSMITH_WORKSPACE_ID or settings.LANGSMITH_ORG_ID
+    workspace_id: UUID | None = settings.LANGSMITH_WORKSPACE_ID or settings.LANGSMITH_ORG_ID
+    return workspace_id
 
 
 def _address() -> str:

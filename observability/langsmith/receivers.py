@@ -1,11 +1,13 @@
 """What jobs tell LangSmith. With tracing off, none of those in a transaction is connected."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from django.conf import settings
 from django.db.models.signals import pre_save
+from django.dispatch import Signal
 
 from jobs import signals
 from jobs.models import Job
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 def connect() -> None:
     """Follows the switch, also when called again."""
     signals.run_started.connect(run_started)
-    for signal, receiver, sender in [
+    wiring: list[tuple[Signal, Callable[..., None], object]] = [
         (pre_save, job_saving, Job),
         (signals.process_started, scheduler_started, "scheduler"),
         (signals.job_finished, job_finished, None),
@@ -31,7 +33,8 @@ def connect() -> None:
         (review_signals.review_opened, review_opened, None),
         (review_signals.review_decided, review_decided, None),
         (job_tagged, tag_given, None),
-    ]:
+    ]
+    for signal, receiver, sender in wiring:
         (signal.connect if settings.LANGSMITH_TRACING else signal.disconnect)(receiver, sender)
 
 

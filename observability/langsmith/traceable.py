@@ -49,7 +49,7 @@ class _LocalRun(RunTree):
             **place.as_fields(),
             **fields,
             project_name=settings.LANGSMITH_PROJECT,
-            client=_NO_CLIENT,
+            ls_client=_NO_CLIENT,
         )
         run._recorder = recorder
         return run

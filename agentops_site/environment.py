@@ -1,11 +1,14 @@
 """Reading settings from the environment and the .env file."""
 
 import os
+from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import environ
 from django.core.exceptions import ImproperlyConfigured
+
+Number = TypeVar("Number", int, float, Decimal)
 
 
 class Environment(environ.Env):
@@ -24,6 +27,21 @@ class Environment(environ.Env):
         if value < lowest:
             raise ImproperlyConfigured(f"{var} must be {lowest} or more.")
         return value
+
+    def between(self, lowest: int, highest: int, var: str, *, default: Number) -> Number:
+        value: Number = self.get_value(var, cast=type(default), default=default)
+        if value != value or not lowest <= value <= highest:
+            raise ImproperlyConfigured(f"{var} must be from {lowest} to {highest}.")
+        return value
+
+    def http_url(self, var: str, *, default: str) -> str:
+        value: str = self.str(var, default=default).strip()
+        if value and not value.startswith(("http://", "https://")):
+            raise ImproperlyConfigured(f"{var} must start with https:// or http://.")
+        return value
+
+    def names(self, var: str) -> list[str]:
+        return [each.strip() for each in self.list(var, default=[]) if each.strip()]
 
     def one_of(self, choices: list[str], var: str, *, default: str) -> str:
         value: str = self.str(var, default=default).upper()

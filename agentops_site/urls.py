@@ -1,4 +1,3 @@
-from django.conf import settings
 from django.contrib import admin
 from django.urls import include, path
 from django.views.generic import RedirectView
@@ -13,7 +12,13 @@ urlpatterns = [
     path("", RedirectView.as_view(pattern_name="admin:index")),
     path("schema", SpectacularJSONAPIView.as_view(), name="schema"),
     path("docs", SpectacularSwaggerSplitView.as_view(), name="docs"),
-    *(path("", include(module)) for module in settings.AGENTOPS_URL_MODULES),
+    path("", include("jobs.api.urls")),
+    path("", include("jobs.review.api.urls")),
+    path("", include("jobs.repositories.github.urls")),
+    path("", include("observability.urls")),
+    path("", include("observability.dashboard.urls")),
+    path("", include("observability.langsmith.urls")),
+    path("", include("evals.urls")),
     path("admin/", admin.site.urls),
 ]
 

@@ -16,7 +16,7 @@ from evals.models import Result
 from evals.scorers.score import Score
 from jobs.errors import InvalidInput
 from jobs.jsonable import clip_text, describe_error
-from jobs.runtime.manifest import _import_entry
+from jobs.runtime.manifest import import_entry
 
 ARGUMENTS = ("inputs", "outputs", "reference_outputs", "run", "example", "attachments")
 MAX_COMMENT_CHARS = 2000
@@ -63,7 +63,7 @@ class CustomScorer:
 def load_scorer(path: str) -> CustomScorer:
     """From `file.py:function` or `package.module:function`."""
     try:
-        target = _import_entry(Path.cwd(), {}, path)
+        target = import_entry(Path.cwd(), {}, path)
         function = getattr(target, "evaluate_run", target)
         declared = inspect.signature(function).parameters.values()
     except (Exception, SystemExit) as error:

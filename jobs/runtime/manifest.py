@@ -41,12 +41,12 @@ def read_manifest(path: Path) -> list[GraphSpec]:
         if not 0 < len(name) <= LONGEST_GRAPH_NAME:
             raise ManifestError(f"{path}: a graph's name has 1 to {LONGEST_GRAPH_NAME} characters.")
     return [
-        GraphSpec(name, partial(_import_entry, path.parent, manifest, entry))
+        GraphSpec(name, partial(import_entry, path.parent, manifest, entry))
         for name, entry in graphs.items()
     ]
 
 
-def _import_entry(folder: Path, manifest: dict[str, Any], entry: Any) -> Any:
+def import_entry(folder: Path, manifest: dict[str, Any], entry: Any) -> Any:
     reference = entry.get("path") if isinstance(entry, dict) else entry
     if not isinstance(reference, str) or ":" not in reference:
         raise ManifestError(f'expected "./file.py:name" or "module:name", not {reference!r}')

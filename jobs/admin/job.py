@@ -12,10 +12,12 @@ from django.utils import timezone
 from jobs import services
 from jobs.admin import display, job_views
 from jobs.admin.access import ReviewersAdmin, reviewer_path
-from jobs.admin.lists import SEARCH_WINDOW, GraphFilter, LargeTableAdmin, search_jobs, with_titles
+from jobs.admin.lists import GraphFilter, LargeTableAdmin, search_jobs, with_titles
 from jobs.models import Job, RequestedAction, ReviewStatus
 from jobs.review.services import send_to_review
 from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, JobStatus
+
+SEARCH_WINDOW = 5000
 
 
 class CreatedFilter(admin.SimpleListFilter):
@@ -53,7 +55,7 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Job], search_term: str
     ) -> tuple[QuerySet[Job], bool]:
-        return search_jobs(queryset, search_term), False
+        return search_jobs(queryset, search_term, window=SEARCH_WINDOW), False
 
     def get_urls(self) -> list[URLPattern]:
         return [

@@ -24,7 +24,6 @@ from jobs.runtime.registry import graph_names
 
 COUNT_LIMIT = 1000
 BULK_LIMIT = 500
-SEARCH_WINDOW = 5000
 CURSOR = "after"
 LARGE_JOB_FIELDS = ("input", "output", "corrected_output", "metadata", "default_answer")
 _ID_PREFIX = re.compile(r"[0-9a-f]{8,32}")
@@ -155,7 +154,7 @@ def with_titles(rows: QuerySet[Any]) -> QuerySet[Any]:
     return titled.defer(*(job + name for name in LARGE_JOB_FIELDS))
 
 
-def search_jobs(rows: QuerySet[Any], text: str) -> QuerySet[Any]:
+def search_jobs(rows: QuerySet[Any], text: str, *, window: int) -> QuerySet[Any]:
     """By a job's id or its start, by `tag:name`, or by words in the titles of the first rows."""
     text, job = clean_text(text).strip(), _to_job(rows)
     if not text:
@@ -167,8 +166,8 @@ def search_jobs(rows: QuerySet[Any], text: str) -> QuerySet[Any]:
         if Job.objects.filter(pk__range=ids).exists():
             return rows.filter(Q((f"{job}id__range", ids)))
     in_title = Q(*(("title__icontains", word) for word in text.split()[:10]))
-    window = rows.model.objects.filter(pk__in=rows.values("pk")[:SEARCH_WINDOW])
-    found = with_titles(window).filter(in_title | Q((f"{job}tags__contains", [text])))
+    first = rows.model.objects.filter(pk__in=rows.values("pk")[:window])
+    found = with_titles(first).filter(in_title | Q((f"{job}tags__contains", [text])))
     return rows.filter(pk__in=list(found.values_list("pk", flat=True)))
 
 

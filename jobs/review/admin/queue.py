@@ -13,13 +13,15 @@ from django.utils.html import format_html_join
 from jobs.admin import display
 from jobs.admin.access import ReviewersAdmin, reviewer_path
 from jobs.admin.job_views import user_of
-from jobs.admin.lists import SEARCH_WINDOW, GraphFilter, LargeTableAdmin, search_jobs, with_titles
+from jobs.admin.lists import GraphFilter, LargeTableAdmin, search_jobs, with_titles
 from jobs.review.admin import views
 from jobs.review.admin.feedback import job_cell
 from jobs.review.models import OPEN, Reason, ReviewItem, Verdict
 from jobs.review.services import decide
 
 Items = QuerySet[ReviewItem]
+# Smaller than the job list's, since each title takes a look-up of its job.
+SEARCH_WINDOW = 1000
 
 
 class StateFilter(admin.SimpleListFilter):
@@ -89,7 +91,7 @@ class ReviewItemAdmin(ReviewersAdmin, LargeTableAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: Items, search_term: str
     ) -> tuple[Items, bool]:
-        return search_jobs(queryset, search_term), False
+        return search_jobs(queryset, search_term, window=SEARCH_WINDOW), False
 
     def get_urls(self) -> list[URLPattern]:
         return [

@@ -50,7 +50,7 @@ def test_search_finds_a_title_a_tag_and_an_id(reviewer_client):
 
 
 def test_only_a_title_search_is_bounded_to_the_newest(reviewer_client, monkeypatch):
-    monkeypatch.setattr(lists, "SEARCH_WINDOW", 1)
+    monkeypatch.setattr("jobs.admin.job.SEARCH_WINDOW", 1)
     old, new = JobFactory.create_batch(2, input={"title": "Cart"}, tags=["x"])
 
     assert listed(reviewer_client, q="cart") == [new]

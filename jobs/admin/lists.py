@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 from uuid import UUID
 
 from django.contrib import admin, messages
@@ -82,7 +82,7 @@ class KeysetChangeList(ChangeList):
 class LargeTableAdmin(admin.ModelAdmin):
     """`ordering` is the primary key, or an indexed field and then it, in one direction."""
 
-    ordering = ("-pk",)
+    ordering: ClassVar[tuple[str, ...]] = ("-pk",)
     list_per_page = 50
     sortable_by = ()
     show_facets = admin.ShowFacets.NEVER

@@ -51,6 +51,7 @@ def _excerpt(source: SourceFile, cited: int) -> list[tuple[int, SafeString]]:
 @lru_cache(maxsize=100)
 def _lexer(suffix: str) -> Lexer:
     try:
-        return get_lexer_for_filename(f"file{suffix}", stripnl=False)
+        lexer: Lexer = get_lexer_for_filename(f"file{suffix}", stripnl=False)
     except ClassNotFound:
-        return TextLexer(stripnl=False)
+        lexer = TextLexer(stripnl=False)
+    return lexer

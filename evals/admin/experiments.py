@@ -36,7 +36,7 @@ class ExperimentAdmin(ReadOnlyAdmin, PagesAdmin, LargeTableAdmin):
         *("failed_jobs", "cost_usd", "judge_cost_usd", "mean_seconds", "created_at"),
     )
     list_filter = ("source", "dataset")
-    ordering: tuple[str, ...] = ("-created_at", "-pk")
+    ordering = ("-created_at", "-pk")
     actions = ("compare_two",)
     change_list_template = "evals/experiment_list.html"
 

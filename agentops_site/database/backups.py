@@ -24,7 +24,7 @@ def back_up(*, file: Path) -> None:
     try:
         # Readable by its owner alone, as it holds every job's contents.
         with tempfile.NamedTemporaryFile(dir=file.parent, prefix=f".{file.name}.") as draft:
-            command = [find_program("pg_dump"), "--format=custom", "--file", draft.name]
+            command = [str(find_program("pg_dump")), "--format=custom", "--file", draft.name]
             result = subprocess.run([*command, address], env=environment, capture_output=True)
             if result.returncode:
                 raise DomainError(f"The backup failed: {result.stderr.decode().strip()}")
@@ -42,13 +42,13 @@ def restore(*, file: Path) -> None:
             "The database is not empty. Restore into a new AGENTOPS_HOME, or a new DATABASE_URL."
         )
     read = [
-        find_program("pg_restore"),
+        str(find_program("pg_restore")),
         "--no-owner",
         "--no-privileges",
         "--file=-",
-        file.absolute(),
+        str(file.absolute()),
     ]
-    load = [find_program("psql"), "--no-psqlrc", "--set=ON_ERROR_STOP=1", "--dbname", address]
+    load = [str(find_program("psql")), "--no-psqlrc", "--set=ON_ERROR_STOP=1", "--dbname", address]
     with (
         tempfile.TemporaryFile() as errors,
         subprocess.Popen(read, stdout=subprocess.PIPE, stderr=errors) as reader,

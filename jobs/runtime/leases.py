@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import Any
 from uuid import UUID, uuid4
 
 from django.conf import settings
@@ -64,10 +65,10 @@ def claim(job_id: UUID | str) -> Job | None:
 
     def attempt() -> Job | None:
         # The query's last line finds our own claim, if an outage swallowed its answer.
-        params = {"id": job_id, "lease": lease, "duration": lease_duration()}
+        params: dict[str, Any] = {"id": job_id, "lease": lease, "duration": lease_duration()}
         params |= {"worker": process_name(), "now": timezone.now()}
         with released_connection():
-            return next(iter(Job.objects.raw(_CLAIM, params)), None)  # type: ignore[arg-type]
+            return next(iter(Job.objects.raw(_CLAIM, params)), None)
 
     return through_outages(attempt)
 

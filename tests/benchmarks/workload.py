@@ -51,7 +51,9 @@ class Workload:
         self.submit(jobs, graph)
         self.wait_until_idle()
         seconds = time.monotonic() - started
-        cpu = {name: (now - cpu_before[name]) / jobs * 1000 for name, now in self.cpu_seconds().items()}
+        cpu = {
+            name: (now - cpu_before[name]) / jobs * 1000 for name, now in self.cpu_seconds().items()
+        }
         return {
             "jobs_per_s": round(jobs / seconds, 1),
             "cpu_ms_per_job": round(sum(cpu.values()), 1),

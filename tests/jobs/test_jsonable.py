@@ -30,7 +30,7 @@ def test_plain_json_is_left_alone(value):
 
 
 def test_a_large_value_is_cut_near_the_limit_and_says_so():
-    value = {"text": "x" * 10**6, "items": list(range(10**5))} | {n: "y" for n in range(10**5)}
+    value = {"text": "x" * 10**6, "items": list(range(10**5))} | dict.fromkeys(range(10**5), "y")
 
     text = json.dumps(to_jsonable(value, max_chars=5000))
 

@@ -5,33 +5,55 @@ from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-
     initial = True
 
     dependencies = [
-        ('jobs', '0001_initial'),
+        ("jobs", "0001_initial"),
     ]
 
     operations = [
         migrations.CreateModel(
-            name='JobTraceSummary',
+            name="JobTraceSummary",
             fields=[
-                ('job', models.OneToOneField(on_delete=django.db.models.deletion.CASCADE, primary_key=True, related_name='summary', serialize=False, to='jobs.job')),
-                ('status', models.CharField(choices=[('queued', 'Queued'), ('running', 'Running'), ('waiting', 'Waiting'), ('paused', 'Paused'), ('completed', 'Completed'), ('failed', 'Failed'), ('cancelled', 'Cancelled')], max_length=16)),
-                ('fetched_at', models.DateTimeField()),
-                ('total_tokens', models.PositiveBigIntegerField()),
-                ('total_cost_usd', models.DecimalField(decimal_places=6, max_digits=10)),
-                ('unpriced_calls', models.PositiveIntegerField()),
-                ('duration_seconds', models.FloatField()),
-                ('slowest_agent', models.TextField(blank=True)),
-                ('slowest_agent_seconds', models.FloatField()),
-                ('nodes_executed', models.PositiveIntegerField()),
-                ('agent_stats', models.JSONField()),
-                ('model_stats', models.JSONField()),
+                (
+                    "job",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.CASCADE,
+                        primary_key=True,
+                        related_name="summary",
+                        serialize=False,
+                        to="jobs.job",
+                    ),
+                ),
+                (
+                    "status",
+                    models.CharField(
+                        choices=[
+                            ("queued", "Queued"),
+                            ("running", "Running"),
+                            ("waiting", "Waiting"),
+                            ("paused", "Paused"),
+                            ("completed", "Completed"),
+                            ("failed", "Failed"),
+                            ("cancelled", "Cancelled"),
+                        ],
+                        max_length=16,
+                    ),
+                ),
+                ("fetched_at", models.DateTimeField()),
+                ("total_tokens", models.PositiveBigIntegerField()),
+                ("total_cost_usd", models.DecimalField(decimal_places=6, max_digits=10)),
+                ("unpriced_calls", models.PositiveIntegerField()),
+                ("duration_seconds", models.FloatField()),
+                ("slowest_agent", models.TextField(blank=True)),
+                ("slowest_agent_seconds", models.FloatField()),
+                ("nodes_executed", models.PositiveIntegerField()),
+                ("agent_stats", models.JSONField()),
+                ("model_stats", models.JSONField()),
             ],
             options={
-                'verbose_name_plural': 'job trace summaries',
-                'db_table': 'job_trace_summaries',
+                "verbose_name_plural": "job trace summaries",
+                "db_table": "job_trace_summaries",
             },
         ),
     ]

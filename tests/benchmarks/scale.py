@@ -1,6 +1,6 @@
-"""How the console's pages grow from 10,000 jobs to 1,000,000.
+"""How pages, API lists, scrapes and sweeps grow from 10,000 jobs to 1,000,000.
 
-Run: python -m tests.benchmarks console
+Run: make bench ARGS=scale
 """
 
 import multiprocessing
@@ -8,6 +8,7 @@ import os
 import tempfile
 import time
 from datetime import timedelta
+from functools import partial
 
 import django
 
@@ -17,7 +18,8 @@ SMALL, LARGE = 10_000, 1_000_000
 ROUNDS = 7
 JOBS, QUEUE = "/admin/jobs/job/", "/admin/review/reviewitem/"
 
-# Copies of one real job and its summary, spread over 90 days. One in ten has entered review.
+# Copies of one real job and its summary, with four spans each, spread over 90 days.
+# One in ten has entered review.
 FILL = """
 INSERT INTO jobs_job
 SELECT copy.* FROM jobs_job AS seed, generate_series(1, %(size)s) AS n,
@@ -38,6 +40,15 @@ SELECT copy.* FROM job_trace_summaries AS seed, generate_series(1, %(size)s) AS 
         'job_id', md5(n::text), 'duration_seconds', exp(3 * random()), 'total_cost_usd', 0.01
     )) AS copy
 WHERE seed.job_id = %(seed)s;
+
+INSERT INTO jobs_span (
+    id, job_id, kind, name, agent, source, status, started_at, ended_at, error, provider, model,
+    service_tier, input_tokens, cache_read_tokens, cache_write_tokens, output_tokens, cost_usd,
+    held_usd, held_tokens
+)
+SELECT uuidv7(), id, kind, 'reply', 'reply', 'local', 'ok', created_at, created_at, '', '', '',
+    '', 0, 0, 0, 0, CASE kind WHEN 'model' THEN 0.01 END, 0, 0
+FROM jobs_job, unnest('{step,step,tool,model}'::text[]) AS kind WHERE id <> %(seed)s;
 
 INSERT INTO review_reviewitem
     (job_id, flags, reasons, revision, opened_at, skipped_by, verdict, scores, note)
@@ -75,7 +86,59 @@ def pages(seed, item):
         "Queue, a rare tag": f"{QUEUE}?q=tag:rare",
         "Review next": f"{QUEUE}next/",
         "A review": f"{QUEUE}{item.pk}/change/",
-        "Feedback": "/admin/review/feedback/",
+    }
+
+
+def routes(seed):
+    long_ago = f"{seed.created_at - timedelta(days=80):%Y-%m-%dT%H:%M}Z"
+    filters = (
+        *("", "status=failed&graph=steps", "status=paused", "status=queued&status=running"),
+        *("graph=triage", "tag=common", "tag=rare", "purpose=eval", "review_status=rejected"),
+        f"created_before={long_ago}",
+    )
+    parts = ("", "/summary", "/trace", "/checkpoints")
+    return {
+        **{f"GET /jobs?{each[:28]}": f"/jobs?{each}" for each in filters},
+        **{f"GET /jobs/ID{part}": f"/jobs/{seed.pk}{part}" for part in parts},
+        **{f"GET {path}": path for path in ("/reviews", "/metrics/quality", "/health")},
+    }
+
+
+def operations():
+    from django.conf import settings
+    from django.contrib import admin
+    from django.test import Client
+    from django.urls import reverse
+    from django.utils.module_loading import import_string
+
+    from agentops_site.access.tokens import issue_token
+    from jobs.review.models import ReviewItem
+    from jobs.services import submit_job
+    from observability.metrics.exporter import Exporter
+    from observability.metrics.instruments import use_provider
+
+    item = ReviewItem.objects.order_by("pk").first()
+    owner = item.job.owner
+    token = {"Authorization": f"Bearer {issue_token(user=owner)[1]}"}
+    client = Client(SERVER_NAME="localhost", headers=token)
+    client.force_login(owner)
+
+    def get(path):
+        assert client.get(path).status_code in (200, 302), path
+
+    lists = [
+        reverse(f"admin:{model._meta.app_label}_{model._meta.model_name}_changelist")
+        for model in admin.site._registry
+    ]
+    paths = pages(item.job, item) | {path: path for path in lists if path not in (JOBS, QUEUE)}
+    exporter = Exporter(is_api=True)
+    use_provider(exporter.provider)
+    sweeps = [each["task"] for each in settings.AGENTOPS_SCHEDULE if "on_stop" not in each]
+    return {
+        **{name: partial(get, path) for name, path in (paths | routes(item.job)).items()},
+        "Scrape": exporter.collect,
+        **{task.rpartition(".")[2]: import_string(task) for task in sweeps},
+        "Submit a job": partial(submit_job, owner=owner, graph="echo", input={}),
     }
 
 
@@ -102,19 +165,13 @@ def fill(size):
         roll_up()
 
 
-def time_pages(pipe):
-    """Sends the pages' names, then the milliseconds of each one that it is asked for."""
-    from django.test import Client
-
-    from jobs.review.models import ReviewItem
-
-    item, client = ReviewItem.objects.order_by("pk").first(), Client(SERVER_NAME="localhost")
-    client.force_login(item.job.owner)
-    paths = pages(item.job, item)
-    pipe.send(list(paths))
+def time_operations(pipe):
+    """Sends their names, then the milliseconds of each one that it is asked for."""
+    named = operations()
+    pipe.send(list(named))
     while name := pipe.recv():
         started = time.perf_counter()
-        assert client.get(paths[name]).status_code in (200, 302), name
+        named[name]()
         pipe.send((time.perf_counter() - started) * 1000)
 
 
@@ -124,6 +181,8 @@ def installation(size, pipe):
     with tempfile.TemporaryDirectory(prefix="agentops-bench-") as home:
         isolate(home)
         os.environ["AGENTOPS_GRAPHS"] = str(MANIFEST)
+        # So that `prune` finds the steady state, in which yesterday's run left nothing to do.
+        os.environ["AGENTOPS_KEEP_CONTENTS_DAYS"] = "100"
         django.setup()
         from django.db import connection
 
@@ -131,7 +190,7 @@ def installation(size, pipe):
 
         try:
             fill(size)
-            time_pages(pipe)
+            time_operations(pipe)
         finally:
             connection.close_pool()
             configured_servers().detach()
@@ -151,7 +210,7 @@ def main():
     for name in names:
         rounds = [[pipe.send(name) or pipe.recv() for pipe in pipes] for _ in range(ROUNDS)]
         small, large = map(min, zip(*rounds, strict=True))
-        print(f"{name:32}{small:7.1f} ms{large:8.1f} ms   x{large / small:.1f}", flush=True)
+        print(f"{name:48}{small:7.1f} ms{large:8.1f} ms   x{large / small:.1f}", flush=True)
     for pipe in pipes:
         pipe.send(None)
 

@@ -9,7 +9,7 @@ run: $(VENV)/.base-installed
 	@exec $(BIN)/python manage.py serve --examples $(ARGS)
 
 test: $(VENV)/.dev-installed
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev-installed
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ The test database is that folder's ordinary database, so a child process finds i
 """
 
 import atexit
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -33,6 +34,12 @@ pytest_plugins = [
     f"tests.support.{path.stem}"
     for path in sorted(Path(__file__).parent.glob("support/fixtures_*.py"))
 ]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    # Or pytest-django would load the settings in each worker before it has a home of its own.
+    del os.environ["DJANGO_SETTINGS_MODULE"]
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ WEB_FAILED = "The web search failed, and the report was made without it."
 
 def writer(state: TriageState, runtime: Runtime[TriageContext]) -> dict[str, Any]:
     context, findings = runtime.context, state.get("findings", [])
+    similar = state.get("similar_issues", [])
     issue = f"{state['title']}\n{full_body(state)}"
 
     def check(draft: prompts.Draft) -> None:
@@ -32,7 +33,7 @@ def writer(state: TriageState, runtime: Runtime[TriageContext]) -> dict[str, Any
         confidence=str(state["supervisor_confidence"]),
         findings=prompts.listed(findings[:5]),
         explanation=state.get("explanation"),
-        similar_issues=state.get("similar_issues"),
+        earlier_issues=[one for one in similar if one["source"] == "issue"],
         unresolved_objection=state.get("objection"),
     )
     outcome = consult(context, state, messages, prompts.Draft, check=check, is_last_call=True)
@@ -56,7 +57,7 @@ def writer(state: TriageState, runtime: Runtime[TriageContext]) -> dict[str, Any
         "relevant_files": [
             {name: value for name, value in found.items() if name != "chance"} for found in findings
         ],
-        "similar_issues": state.get("similar_issues", []),
+        "similar_issues": similar,
         "confidence": state["supervisor_confidence"],
         "draft_comment": draft.draft_comment,
         "ticket_draft": "\n\n".join([draft.ticket_draft, *notes, *for_the_team]),

@@ -29,7 +29,10 @@ class LabelMapping(models.Model):
 
 
 class Teaching(models.Model):
-    """An issue's wording as the learner reads it, worked out once when the row is written."""
+    """An issue's wording as the learner reads it, worked out once when the row is written.
+
+    A release that changes how terms are made needs a data migration that makes them again.
+    """
 
     repository = models.ForeignKey(Repository, models.CASCADE, related_name="+", db_index=False)
     kind = models.CharField(max_length=10, choices=IssueKind, blank=True)

@@ -18,9 +18,11 @@ def main():
     outcomes, kinds = [], defaultdict(list)
     for result in json.loads(Path(sys.argv[1]).read_bytes())["results"]:
         expected, report = result["expected"], result["output"] or {}
-        if expected.get("files"):
+        if expected.get("relevant_files"):
+            first = expected["relevant_files"][0]
+            gold = first["path"] if isinstance(first, dict) else first
             ranked = [found["path"] for found in report.get("relevant_files", [])]
-            outcomes.append((expected["files"][0], ranked, result["confidence"] or 0))
+            outcomes.append((gold, ranked, result["confidence"] or 0))
         if expected.get("kind"):
             for group in ("all", result["metadata"].get("repo")):
                 kinds[group].append((expected["kind"], report.get("kind")))

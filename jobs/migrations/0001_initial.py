@@ -94,6 +94,12 @@ class Migration(migrations.Migration):
                 ),
                 ("input", models.JSONField(blank=True)),
                 (
+                    "context",
+                    models.JSONField(
+                        blank=True, default=dict, help_text="The graph's runtime context."
+                    ),
+                ),
+                (
                     "tags",
                     django.contrib.postgres.fields.ArrayField(
                         base_field=models.CharField(max_length=100),

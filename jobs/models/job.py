@@ -60,6 +60,7 @@ class Job(models.Model):
     graph = models.CharField(max_length=100)
     purpose = models.CharField(max_length=16, choices=Purpose, default=Purpose.PRODUCTION)
     input = models.JSONField(blank=True)
+    context = models.JSONField(default=dict, blank=True, help_text="The graph's runtime context.")
     tags = ArrayField(models.CharField(max_length=100), default=list, blank=True)
     metadata = models.JSONField(default=dict, blank=True)
     model = models.CharField(max_length=200, blank=True, help_text="Overrides AGENTOPS_MODEL.")

@@ -1,6 +1,7 @@
 """One stretch of a job on one worker: from its claim until it ends, waits or is handed on."""
 
 import contextvars
+import json
 import logging
 import math
 import threading
@@ -13,7 +14,7 @@ from typing import Any
 from django.conf import settings
 from django.db import connections
 from langchain_core.runnables import RunnableConfig
-from langgraph.errors import GraphDrained, GraphRecursionError
+from langgraph.errors import GraphDrained, GraphRecursionError, is_invalid_resume
 from langgraph.runtime import RunControl
 from langgraph.types import Command
 
@@ -35,7 +36,7 @@ from jobs.runtime.registry import GraphUnavailable, load_graph
 from jobs.runtime.shutdown import shutdown
 from jobs.runtime.spec import GraphSpec, RunInfo
 from jobs.services.lifecycle import fail, finish, hand_on, transition
-from jobs.services.questions import ask_questions
+from jobs.services.questions import ask_again, ask_questions
 from jobs.states import ErrorCode, JobStatus
 
 logger = logging.getLogger(__name__)
@@ -62,13 +63,16 @@ class Attempt:
         self._lease = lease
         self._control = RunControl()
         self._journal = Journal(job, lease, on_stored=self._stop_if_asked)
-        self._budget, self._input = through_outages(self._load_progress)
+        self._budget, self._answered = through_outages(self._load_progress)
         self._recorder = Recorder(self._journal, self._budget)
         checkpointer = JobCheckpointer(self._journal, self._recorder.steps_are_running)
         self._invocation = Invocation(self._config(), checkpointer, self._control)
         self._outcome: Outcome = hand_on
 
     def run(self) -> None:
+        if self._job.run_seconds >= self._job.timeout_seconds:
+            self._lease.settle(time_out)
+            return
         self._stop_if_asked(self._job.requested_action)
         graph_thread = threading.Thread(
             target=contextvars.Context().run, args=[self._run_graph], name="graph", daemon=True
@@ -111,16 +115,22 @@ class Attempt:
         if requested_action or shutdown.requested:
             self._control.request_drain()
 
-    def _load_progress(self) -> tuple[Budget, Any]:
+    def _load_progress(self) -> tuple[Budget, dict[str, Question]]:
+        """The budget, and the answered questions by interrupt id."""
         job = self._job
         if not job.checkpoint_id:
-            return Budget(job), job.input
+            return Budget(job), {}
         with released_connection():
             # The checkpoint says which answers are still due, so a crash cannot lose one.
             # An answer that was already used would be taken for its node's next question.
             due = job.questions.filter(interrupt_id__in=pending_interrupts(job))
-            answers = dict(due.values_list("interrupt_id", "answer"))
-            return Budget.resumed(job), Command(resume=answers) if answers else None
+            return Budget.resumed(job), {question.interrupt_id: question for question in due}
+
+    def _input(self) -> Any:
+        if not self._job.checkpoint_id:
+            return _checkpointable(self._job.input)
+        answers = {interrupt_id: each.answer for interrupt_id, each in self._answered.items()}
+        return Command(resume=_checkpointable(answers)) if answers else None
 
     def _config(self) -> RunnableConfig:
         job = self._job
@@ -144,11 +154,15 @@ class Attempt:
                 signals.run_started.announce(Job, job=job, recorder=self._recorder, stack=stack)
                 spec, source = load_graph(job.graph)
                 context = stack.enter_context(spec.context(self._run_info()))
-                result = self._invocation.run(source, self._input, context)
+                result = self._invocation.run(source, self._input(), context)
                 self._outcome = self._outcome_of(spec, result)
         except (GraphDrained, LeaseLost):
             self._outcome = hand_on
         except BaseException as error:
+            if self._answered and is_invalid_resume(error):
+                # The graph's own validator refused an answer that fitted the JSON schema.
+                self._outcome = partial(ask_again, questions=list(self._answered.values()))
+                return
             code, message = _explain(error)
             if code == ErrorCode.GRAPH_ERROR and not self._lease.lost.is_set():
                 logger.warning("Job %s failed: %s", job.pk, message, exc_info=True)
@@ -158,7 +172,7 @@ class Attempt:
         job = self._job
         name = configured_model(job)
         factory = partial(chat_model, name, job=job) if name else None
-        return RunInfo(job.pk, job.input, job.interactive, self._budget, factory)
+        return RunInfo(job.pk, job.input, job.context, job.interactive, self._budget, factory)
 
     def _outcome_of(self, spec: GraphSpec, result: Result) -> Outcome:
         if result.interrupts:
@@ -189,6 +203,14 @@ def _pause_at_breakpoint(job: Job) -> None:
         transition(job, to=JobStatus.PAUSED)
     else:
         hand_on(job)
+
+
+def _checkpointable(value: Any) -> Any:
+    """JSONB gives 6e23 back as an integer, and a checkpoint holds none past 64 bits."""
+    return json.loads(
+        json.dumps(value),
+        parse_int=lambda text: int(text) if abs(int(text)) < 2**63 else float(text),
+    )
 
 
 def _confidence(state: Mapping[str, Any]) -> float | None:

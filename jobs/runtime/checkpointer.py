@@ -94,16 +94,16 @@ class JobCheckpointer(PostgresSaver):
     def get_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
         if not self._journal.job.checkpoint_id:
             return None
-        return self._read(lambda: PostgresSaver.get_tuple(self, config))
+        return self._read(lambda: PostgresSaver.get_tuple(self, self._own(config)))
 
     def list(self, config: RunnableConfig | None, **filters: Any) -> Iterator[CheckpointTuple]:
-        return iter(self._read(lambda: [*PostgresSaver.list(self, config, **filters)]))
+        return iter(self._read(lambda: [*PostgresSaver.list(self, self._own(config), **filters)]))
 
     def get_delta_channel_history(
         self, *, config: RunnableConfig, channels: Sequence[str]
     ) -> Mapping[str, DeltaChannelHistory]:
         read = super().get_delta_channel_history
-        return self._read(lambda: read(config=config, channels=channels))
+        return self._read(lambda: read(config=self._own(config), channels=channels))
 
     async def aput(self, *arguments: Any, **named: Any) -> RunnableConfig:
         return await asyncio.to_thread(self.put, *arguments, **named)
@@ -148,6 +148,11 @@ class JobCheckpointer(PostgresSaver):
             ]
         )
         return self._steps_are_running()
+
+    def _own(self, config: RunnableConfig | None) -> RunnableConfig:
+        """All is stored under the job's id, whatever thread a subgraph names."""
+        named = (config or {}).get("configurable", {})
+        return {"configurable": named | {"thread_id": str(self._journal.job.pk)}}
 
     def _dump(self, value: Any) -> dict[str, str]:
         kind, blob = self.serde.dumps_typed(value)

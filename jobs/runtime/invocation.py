@@ -5,10 +5,17 @@ import copy
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncExitStack,
+    ExitStack,
+    suppress,
+)
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 from django.conf import settings
 from langchain_core.runnables import RunnableConfig
@@ -21,6 +28,11 @@ from langgraph.types import Interrupt
 from jobs.runtime.event_loop import shared_loop
 
 Graph = Pregel[Any, Any, Any, Any]
+
+# A prebuilt agent's nodes look the same whether its middleware blocks or awaits. Only LangChain's
+# error tells, so a graph that has raised it is run as a blocking one from then on.
+_BLOCKING_MIDDLEWARE = "Asynchronous implementation of"
+_refused_the_loop: WeakSet[Any] = WeakSet()
 
 
 @dataclass(frozen=True)
@@ -55,22 +67,32 @@ class Invocation:
     def run(self, source: Any, input: Any, context: Any) -> Result:
         """Blocks the calling thread, also while the graph runs on the event loop."""
         made = source if isinstance(source, Pregel) else self._call_factory(source)
-        if isinstance(made, AbstractContextManager):
-            with made as graph:
-                return self.run(_compiled(graph), input, context)
-        if isinstance(made, StateGraph):
-            made = made.compile()
-        if isinstance(made, Pregel) and _is_blocking(made):
+        with ExitStack() as stack:
+            if isinstance(made, AbstractContextManager):
+                made = stack.enter_context(made)
+            if not isinstance(made, StateGraph | Pregel):
+                return self._run_on_loop(made, input, context)
+            made = _compiled(made)
+            if source not in _refused_the_loop and not _is_blocking(made):
+                try:
+                    return self._run_on_loop(made, input, context)
+                except NotImplementedError as error:
+                    if not str(error).startswith(_BLOCKING_MIDDLEWARE):
+                        raise
+                _refused_the_loop.add(source)
+                self._task, input = None, None  # Go on from the checkpoint.
             graph, options = self._prepare(made, context)
             return self._result(graph, graph.invoke(input, self.config, **options))
-        self._task = asyncio.run_coroutine_threadsafe(
-            self._run_async(made, input, context), shared_loop()
-        )
-        return self._task.result()
 
     def cancel(self) -> None:
         if self._task:
             self._task.cancel()
+
+    def _run_on_loop(self, made: Any, input: Any, context: Any) -> Result:
+        self._task = asyncio.run_coroutine_threadsafe(
+            self._run_async(made, input, context), shared_loop()
+        )
+        return self._task.result()
 
     async def _run_async(self, made: Any, input: Any, context: Any) -> Result:
         async with AsyncExitStack() as stack:
@@ -87,6 +109,9 @@ class Invocation:
     def _prepare(self, shared: Graph, context: Any) -> tuple[Graph, dict[str, Any]]:
         graph = copy.copy(shared)
         graph.checkpointer = self._checkpointer
+        if context is None and graph.context_schema:
+            with suppress(TypeError, ValueError):  # It has fields with no default.
+                context = graph.context_schema()
         own_limit = (graph.config or {}).get("recursion_limit")
         self.config["recursion_limit"] = own_limit or settings.AGENTOPS_STEP_LIMIT
         options = {"context": context, "control": self._control, "durability": "sync"}
@@ -111,6 +136,9 @@ def _compiled(made: Any) -> Graph:
     if isinstance(made, StateGraph):
         return made.compile()
     if isinstance(made, Pregel):
+        if made._serde_allowlist is None and (builder := getattr(made, "builder", None)):
+            # `with_config` drops the list of the state's classes, which a resume must revive.
+            made._serde_allowlist = builder.compile()._serde_allowlist
         return made
     raise TypeError(f"expected a graph, a builder or a factory of one, not {type(made).__name__}")
 
@@ -125,7 +153,7 @@ def _has_breakpoints(graph: Graph) -> bool:
 
 
 def _is_blocking(graph: Graph) -> bool:
-    """Whether it is all plain functions. Anything else may need the loop, which runs any graph."""
+    """Whether it is all plain functions. Anything else may need the event loop."""
     if graph.step_timeout or any(node.timeout for node in graph.nodes.values()):
         return False
     return all(

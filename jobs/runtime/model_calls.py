@@ -35,6 +35,7 @@ class Bill:
     usage: Usage | None = None
     free: bool = False
     tier: str = ""
+    reply_id: str = ""
 
 
 def read_request(
@@ -74,6 +75,7 @@ def read_reply(result: LLMResult) -> Bill:
             sum(count or 0 for name, count in cached.items() if name.endswith("cache_creation")),
         ),
         tier=str(details.get("service_tier") or ""),
+        reply_id=getattr(message, "id", None) or "",
     )
 
 

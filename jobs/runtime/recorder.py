@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -16,7 +17,7 @@ from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tracers.context import register_configure_hook
 from langchain_core.utils.uuid import uuid7
 from langgraph.constants import START
-from langgraph.errors import GraphBubbleUp, GraphInterrupt, ParentCommand
+from langgraph.errors import GraphBubbleUp, GraphDrained, GraphInterrupt, ParentCommand
 from langgraph.types import Command
 
 from jobs.errors import BudgetExceeded
@@ -34,10 +35,15 @@ NO_AGENT = "(graph)"
 # A node returns messages under this key to say that it erred, though the job goes on.
 AGENT_ERRORS = "agent_errors"
 LONGEST_NAME = 200
+STOPS = (GraphBubbleUp, asyncio.CancelledError, GeneratorExit)
 
 # LangChain attaches this one also to a call that is given callbacks of its own.
 current_recorder: "ContextVar[Recorder | None]" = ContextVar("recorder", default=None)
 register_configure_hook(current_recorder, inheritable=True)
+
+
+class Refusal(BudgetExceeded, GraphBubbleUp):
+    """LangGraph retries no such error, and lets the other branches' paid calls end first."""
 
 
 class Recorder(BaseCallbackHandler):
@@ -54,6 +60,8 @@ class Recorder(BaseCallbackHandler):
         self._open: dict[UUID, Span] = {}
         self._enclosing: dict[UUID, Span | None] = {}
         self._requests: dict[UUID, Request] = {}
+        self._drained_steps: set[UUID] = set()
+        self._charged: dict[str, tuple[datetime, str]] = {}
 
     def steps_are_running(self) -> bool:
         return bool(self._open)
@@ -103,11 +111,17 @@ class Recorder(BaseCallbackHandler):
             self._enclosing[run_id] = self.enclosing_span(parent_run_id)
 
     def on_chain_end(self, outputs: Any, *, run_id: UUID, **kwargs: Any) -> None:
+        if (span := self._open.get(run_id)) and span.pk in self._drained_steps:
+            # The node caught its subgraph's stop, and would pass a fallback off as its result.
+            self.end(run_id, error=GraphDrained())
+            raise GraphDrained
         self.end(run_id, output=outputs, error=_reported_errors(outputs))
 
     def on_chain_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:
         if isinstance(error, GraphInterrupt) and (span := self._open.get(run_id)):
             self.asking_agents |= {interrupt.id: span.agent for interrupt in error.args[0]}
+        if isinstance(error, GraphDrained) and (step := self._enclosing.get(run_id)):
+            self._drained_steps.add(step.pk)
         self.end(run_id, error=error)
 
     def on_tool_start(
@@ -190,7 +204,7 @@ class Recorder(BaseCallbackHandler):
             stop = self._new_span(SpanKind.DECISION, "budget stop", parent_run_id, None)
             _close(stop, str(refusal), "")
             self._journal.add_span(stop)
-            raise
+            raise Refusal(str(refusal)) from None
         self._requests[run_id] = request
         self._open_span(run_id, span)
         # On record before it is sent: a crash cannot hide it, nor a fenced worker make it.
@@ -206,7 +220,7 @@ class Recorder(BaseCallbackHandler):
         _close(span, reply, error)
         span.model = _name(bill.model) or span.model
         span.name = span.model or span.name
-        if bill.free:
+        if bill.free or self._passes_on_a_reply(span, bill):
             span.cost_usd = Decimal(0)
         elif bill.usage:
             vars(span).update(vars(bill.usage), service_tier=_name(bill.tier))
@@ -216,6 +230,13 @@ class Recorder(BaseCallbackHandler):
             cost = {"running_cost_usd": float(round_usd(self.job.running_cost_usd))}
             self._journal.add_span(span, (EventKind.COST, cost))
         self._journal.flush()
+
+    def _passes_on_a_reply(self, span: Span, bill: Bill) -> bool:
+        """A model that wraps another ends just after it, with the reply that was charged there."""
+        if not bill.reply_id:
+            return False
+        began, provider = self._charged.setdefault(bill.reply_id, (span.started_at, span.provider))
+        return began >= span.started_at and provider != span.provider
 
     def _new_span(self, kind: SpanKind, name: str, parent_run_id: UUID | None, input: Any) -> Span:
         parent = self.enclosing_span(parent_run_id)
@@ -240,7 +261,7 @@ def _close(span: Span, output: Any, error: BaseException | str) -> None:
     span.ended_at, span.status = timezone.now(), SpanStatus.OK
     if isinstance(error, ParentCommand):
         output = error.args[0]
-    elif isinstance(error, GraphBubbleUp | asyncio.CancelledError | GeneratorExit):
+    elif isinstance(error, STOPS) and not isinstance(error, Refusal):
         span.status = SpanStatus.INTERRUPTED
     elif isinstance(error, BaseException) or error:
         span.status = SpanStatus.ERROR

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 class RunInfo:
     job_id: UUID
     input: dict[str, Any]
+    context: dict[str, Any]
     interactive: bool
     budget: "Budget"
     # Takes `max_tokens`. None where no model is configured.
@@ -30,7 +31,9 @@ class GraphSpec:
     # Called on submission. Raises `InvalidInput`.
     clean_input: Callable[[dict[str, Any]], dict[str, Any]] = dict
     # Entered at each start and resume. Gives LangGraph's `context`, which is not checkpointed.
-    context: Callable[[RunInfo], AbstractContextManager[Any]] = lambda run: nullcontext()
+    context: Callable[[RunInfo], AbstractContextManager[Any]] = lambda run: nullcontext(
+        run.context or None
+    )
     # Makes the job's output from the final state. By default, the graph's output schema does.
     output: Callable[[Mapping[str, Any]], Any] | None = None
     # Resumes a question that nobody answered in time. None fails the job.

@@ -19,6 +19,9 @@ from jobs.runtime.registry import timeout_answer
 from jobs.services.lifecycle import close_question, fail, finish, lock_job, requeue, transition
 from jobs.states import ErrorCode, JobStatus
 
+# A graph that asks until it likes the answer would otherwise never end.
+MOST_DEFAULT_ANSWERS = 50
+
 
 def ask_questions(job: Job, questions: Sequence[Question]) -> None:
     """Make a running job, whose row the caller holds, wait for these unsaved questions."""
@@ -36,6 +39,11 @@ def ask_questions(job: Job, questions: Sequence[Question]) -> None:
         signals.job_waiting.announce(Job, job=job, questions=questions)
     else:
         give_up_waiting(job)
+
+
+def ask_again(job: Job, questions: Sequence[Question]) -> None:
+    kept = ("interrupt_id", "agent", "value", "answer_schema")
+    ask_questions(job, [Question(**{name: getattr(q, name) for name in kept}) for q in questions])
 
 
 @transaction.atomic
@@ -67,6 +75,8 @@ def answer_question(
 def give_up_waiting(job: Job, *, deliver: bool = True) -> None:
     """Go on with the default answer, or fail without one. The caller holds the job's row."""
     answer = timeout_answer(job.graph) if job.default_answer is None else job.default_answer
+    if job.questions.filter(outcome=QuestionOutcome.TIMED_OUT).count() >= MOST_DEFAULT_ANSWERS:
+        answer = None
     for question in job.open_questions:
         question.answer = answer
         close_question(job, question, QuestionOutcome.TIMED_OUT)

@@ -29,6 +29,7 @@ def submit_job(
     owner: User | None,
     input: Any,
     graph: str = DEFAULT_GRAPH,
+    context: Mapping[str, Any] | None = None,
     max_cost_usd: Decimal | None = None,
     timeout_seconds: int | None = None,
     answer_timeout_seconds: int = DEFAULT_ANSWER_TIMEOUT_SECONDS,
@@ -46,6 +47,7 @@ def submit_job(
         owner=owner,
         graph=graph,
         input=to_jsonable(input),
+        context=to_jsonable(context or {}),
         answer_timeout_seconds=answer_timeout_seconds,
         default_answer=to_jsonable(default_answer),
         tags=list(dict.fromkeys(map(clean_text, tags))),
@@ -97,6 +99,7 @@ def replay_job(
         timeout_seconds=min(original.timeout_seconds, settings.AGENTOPS_JOB_TIMEOUT_SECONDS),
         answer_timeout_seconds=original.answer_timeout_seconds,
         default_answer=original.default_answer,
+        context=original.context,
         tags=original.tags,
         metadata=original.metadata,
         purpose=original.purpose,
@@ -150,7 +153,14 @@ def _time_limit(asked: int | None) -> int:
 def _digest(job: Job, max_cost_usd: Decimal | None, timeout_seconds: int | None) -> str:
     """Of the request as it was sent, so that a changed default does not make it another."""
     request = [
-        *(job.graph, job.input, job.answer_timeout_seconds, job.default_answer, job.tags),
+        *(
+            job.graph,
+            job.input,
+            job.context,
+            job.answer_timeout_seconds,
+            job.default_answer,
+            job.tags,
+        ),
         *(job.metadata, None if max_cost_usd is None else float(max_cost_usd), timeout_seconds),
     ]
     return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()

@@ -16,7 +16,8 @@ from jobs.review.models import ReviewItem, Verdict
 from jobs.states import JobStatus
 
 # Only the latest reviews and results are read, so the page does not slow as they pile up.
-WINDOW = 5000
+REVIEWS = 1000
+RESULTS = 5000
 BANDS = 10
 
 # A job's confidence, and whether it turned out right.
@@ -60,7 +61,7 @@ class Band:
 
 def recent_reviews(*, graph: str) -> list[Review]:
     """Each job's last verdict on the graph's own output."""
-    latest = ReviewItem.objects.filter(verdict__in=Verdict.values).order_by("-pk")[:WINDOW]
+    latest = ReviewItem.objects.filter(verdict__in=Verdict.values).order_by("-pk")[:REVIEWS]
     columns = ("job", "job__graph", "job__status", "job__confidence", "verdict", "scores")
     reviews: dict[object, Review] = {}
     corrected = set()
@@ -100,7 +101,7 @@ def experiment_outcomes(experiment: Experiment) -> list[Outcome]:
     """Right is the expected file in first place or, where no file is expected, a full score."""
     results = experiment.results.filter(score__isnull=False)
     outcomes = []
-    for confidence, score, scores in results.values_list("confidence", "score", "scores")[:WINDOW]:
+    for confidence, score, scores in results.values_list("confidence", "score", "scores")[:RESULTS]:
         files = next((each["value"] for each in scores if each["key"] == "files"), None)
         if confidence is not None:
             outcomes.append((confidence, score == BEST if files is None else files == 1))

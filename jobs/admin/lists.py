@@ -21,6 +21,7 @@ from jobs.errors import DomainError
 from jobs.jsonable import clean_text
 from jobs.models import Job
 from jobs.runtime.registry import graph_names
+from jobs.tags import has_tag
 
 COUNT_LIMIT = 1000
 BULK_LIMIT = 500
@@ -160,7 +161,7 @@ def search_jobs(rows: QuerySet[Any], text: str, *, window: int) -> QuerySet[Any]
     if not text:
         return rows
     if text.startswith("tag:"):
-        return rows.filter(Q((f"{job}tags__contains", [text.removeprefix("tag:").strip()])))
+        return rows.filter(has_tag(text.removeprefix("tag:").strip(), via=job))
     if _ID_PREFIX.fullmatch(digits := text.lower().replace("-", "")):
         ids = UUID(digits.ljust(32, "0")), UUID(digits.ljust(32, "f"))
         if Job.objects.filter(pk__range=ids).exists():

@@ -15,6 +15,7 @@ from rest_framework.response import Response
 from jobs.errors import InvalidInput
 from jobs.models import Job, Purpose, ReviewStatus
 from jobs.states import JobStatus
+from jobs.tags import has_tag
 
 
 class MomentField(IsoDateTimeField):
@@ -36,7 +37,7 @@ class JobFilter(django_filters.FilterSet):
     graph = django_filters.CharFilter()
     purpose = django_filters.ChoiceFilter(choices=Purpose.choices)
     review_status = django_filters.ChoiceFilter(choices=ReviewStatus.choices)
-    tag = django_filters.CharFilter(method="has_tag")
+    tag = django_filters.CharFilter(method="by_tag")
     replay_of = django_filters.UUIDFilter()
     created_after = MomentFilter("created_at", "gte")
     created_before = MomentFilter("created_at", "lt")
@@ -45,8 +46,8 @@ class JobFilter(django_filters.FilterSet):
         model = Job
         fields = ()
 
-    def has_tag(self, jobs: QuerySet[Job], name: str, tag: str) -> QuerySet[Job]:
-        return jobs.filter(tags__contains=[tag])
+    def by_tag(self, jobs: QuerySet[Job], name: str, tag: str) -> QuerySet[Job]:
+        return jobs.filter(has_tag(tag))
 
 
 class NewestFirst(CursorPagination):

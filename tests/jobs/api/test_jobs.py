@@ -103,15 +103,16 @@ def test_a_member_lists_their_own_jobs_and_a_reviewer_all(api, api_as, member):
     assert listed(api_as("reviewer", Role.REVIEWER)) == [str(theirs.pk), str(mine.pk)]
 
 
-def test_the_list_is_filtered_and_paged(api, member, django_assert_max_num_queries):
-    wanted = JobFactory.create_batch(5, owner=member, completed=True, tags=["a"])
+@pytest.mark.parametrize("count", [5, 15])  # A rare tag and a common one are found differently.
+def test_the_list_is_filtered_and_paged(api, member, django_assert_max_num_queries, count):
+    wanted = JobFactory.create_batch(count, owner=member, completed=True, tags=["a"])
     JobFactory(owner=member, tags=["a"])
     JobFactory(owner=member, completed=True, tags=["a"], graph="other")
     JobFactory(owner=member, completed=True)
 
     seen, url = [], "/jobs?status=completed&graph=echo&tag=a&limit=2"
     while url:
-        with django_assert_max_num_queries(3):
+        with django_assert_max_num_queries(4):
             page = api.get(url).json()
         seen, url = seen + [job["id"] for job in page["results"]], page["next"]
 

@@ -1,5 +1,6 @@
 """The entry point of `agentops` and manage.py."""
 
+import gc
 import os
 import signal
 import sys
@@ -57,6 +58,8 @@ def main() -> None:
     if sys.argv[1:] in (["--version"], ["version"]):
         print(__version__)
         return
+    # Imports and graph steps make objects by the thousand, and nearly all end by themselves.
+    gc.set_threshold(20_000)
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "agentops_site.settings")
     # An orderly exit, unlike the default, stops the embedded servers.
     for ending in (signal.SIGTERM, signal.SIGHUP):

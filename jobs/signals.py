@@ -1,6 +1,8 @@
 """How a job tells the apps above it what happened."""
 
 import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from django.db import connection, transaction
@@ -17,13 +19,34 @@ class IsolatedSignal(Signal):
         receivers, _ = self._live_receivers(sender)
         for receiver in receivers:
             try:
-                if connection.in_atomic_block:
-                    with transaction.atomic():
-                        receiver(signal=self, sender=sender, **named)
-                else:
+                with _undone_on_failure() if connection.in_atomic_block else nullcontext():
                     receiver(signal=self, sender=sender, **named)
             except Exception:
                 logger.exception("The receiver %r failed.", receiver)
+
+
+@contextmanager
+def _undone_on_failure() -> Iterator[None]:
+    """Like `atomic`, but with no round trip for the many receivers that make no query."""
+    savepoint = None
+    hooks = len(connection.run_on_commit)
+
+    def save_first(execute: Callable[..., Any], *query: Any) -> Any:
+        nonlocal savepoint
+        if savepoint is None:
+            savepoint = ""  # The savepoint's own query comes through here too.
+            savepoint = transaction.savepoint()
+        return execute(*query)
+
+    try:
+        with connection.execute_wrapper(save_first):
+            yield
+    except Exception:
+        transaction.set_rollback(False)
+        del connection.run_on_commit[hooks:]
+        if savepoint:
+            transaction.savepoint_rollback(savepoint)
+        raise
 
 
 # sender: "api", "worker" or "scheduler". Sent once, just before the process starts its work.

@@ -30,6 +30,8 @@ from jobs.runtime.checkpoint_history import list_checkpoints
 
 LONGEST_IDEMPOTENCY_KEY = 255
 ERRORS = {"4XX": ErrorSerializer}
+# Shared, as building its fields costs more than using them.
+_job_serializer = JobSerializer()
 
 
 def visible_job(request: Request, job_id: UUID) -> Job:
@@ -45,7 +47,7 @@ def validated(serializer: type[Serializer], request: Request) -> dict[str, Any]:
 
 def accepted(job: Job) -> Response:
     headers = {"Location": f"/jobs/{job.pk}"}
-    return Response(JobSerializer(job).data, status.HTTP_202_ACCEPTED, headers=headers)
+    return Response(_job_serializer.to_representation(job), status.HTTP_202_ACCEPTED, headers=headers)
 
 
 class JobListView(ListAPIView):
@@ -83,7 +85,7 @@ class JobListView(ListAPIView):
 class JobView(APIView):
     @extend_schema(summary="Read a job", responses={200: JobSerializer, **ERRORS})
     def get(self, request: Request, job_id: UUID) -> Response:
-        return Response(JobSerializer(visible_job(request, job_id)).data)
+        return Response(_job_serializer.to_representation(visible_job(request, job_id)))
 
 
 class AnswerView(APIView):

@@ -80,7 +80,8 @@ class Attempt:
         graph_thread.start()
         try:
             outcome = self._watch(graph_thread)
-            self._journal.touch()
+            if self._job.cost_budget_exceeded or self._lease.is_in_doubt:
+                self._journal.touch()
             self._journal.flush()
             self._lease.settle(outcome)
         except LeaseLost:

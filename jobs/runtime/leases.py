@@ -13,7 +13,7 @@ from typing import Any
 from uuid import UUID, uuid4
 
 from django.conf import settings
-from django.db import connection, transaction
+from django.db import transaction
 from django.utils import timezone
 
 from jobs.models import Job
@@ -37,6 +37,12 @@ WITH claimed AS (
 SELECT * FROM claimed
 UNION ALL
 SELECT * FROM jobs_job WHERE id = %(id)s AND lease = %(lease)s
+"""
+
+# Frozen in its last transaction, a process would keep the row locked but for this time limit.
+_LOCK = """
+SELECT *, set_config('idle_in_transaction_session_timeout', %s, true) AS patience
+FROM jobs_job WHERE id = %s AND lease = %s FOR NO KEY UPDATE
 """
 
 _RENEW = """
@@ -94,12 +100,8 @@ class Lease:
 
         def attempt() -> None:
             with released_connection(), transaction.atomic():
-                with connection.cursor() as cursor:
-                    # Frozen in here, this process would otherwise keep the row locked for good.
-                    milliseconds = int(settings.AGENTOPS_LEASE_SECONDS * 1000)
-                    cursor.execute(f"SET LOCAL idle_in_transaction_session_timeout={milliseconds}")
-                held = Job.objects.select_for_update(no_key=True).filter(lease=self.token)
-                for job in held.filter(pk=self.job_id):
+                patience = f"{settings.AGENTOPS_LEASE_SECONDS:f}s"
+                for job in Job.objects.raw(_LOCK, [patience, self.job_id, self.token]):
                     outcome(job)
 
         self.lost.set()

@@ -2,12 +2,11 @@
 
 import logging
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import datetime, timedelta
 
-from django.db import transaction
-from django.db.models import DateTimeField, Func, QuerySet
+from django.db import connection, transaction
+from django.db.models import QuerySet
 from django.db.models.functions import Now
-from django.db.models.lookups import LessThan
 from django.utils import timezone
 
 from jobs.models import Job, Lane, Question, Worker
@@ -24,18 +23,30 @@ BATCH_SIZE = 500
 DELIVERY_GRACE = timedelta(seconds=3)
 
 
+class _DatabaseWatch:
+    """No worker can renew a lease while the database is down, so each gets time to afterwards."""
+
+    def __init__(self) -> None:
+        self._started_at: datetime | None = None
+        self._up_since: datetime | None = None
+
+    def has_been_up_for(self, duration: timedelta) -> bool:
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT pg_postmaster_start_time(), now()")
+            started_at, now = cursor.fetchone()
+        if started_at != self._started_at:
+            # A server that recovers from a crash takes connections long after it started.
+            self._started_at, self._up_since = started_at, now if self._started_at else started_at
+        return bool(now - self._up_since > duration)
+
+
+_database = _DatabaseWatch()
+
+
 def recover_crashed_jobs() -> None:
     """Hand on the jobs whose worker stopped renewing their lease."""
-    expired = Job.objects.filter(
-        # No worker could renew while the database was down: give them a lease's time to do so.
-        LessThan(
-            Func(function="pg_postmaster_start_time", output_field=DateTimeField()),
-            Now() - lease_duration(),
-        ),
-        status=JobStatus.RUNNING,
-        lease_expires_at__lt=Now(),
-    )
-    _for_each(expired, _recover)
+    if _database.has_been_up_for(lease_duration()):
+        _for_each(Job.objects.filter(status=JobStatus.RUNNING, lease_expires_at__lt=Now()), _recover)
     Worker.objects.filter(seen_at__lt=Now() - timedelta(hours=1)).delete()
 
 

@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import signal
 import sys
@@ -31,6 +32,7 @@ class Command(BaseCommand):
             self.stderr.write(f"The graph {name!r} failed to import: {cause}")
         # The price list takes a while to load, which the first job should not pay for.
         cost_of(Usage(), model="gpt-4o")
+        gc.freeze()  # What is loaded by now stays, so no collection need walk it again.
         self.stdout.write(f"Worker started, with {slots} slots.")
         self.stdout.flush()
 

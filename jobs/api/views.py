@@ -47,7 +47,9 @@ def validated(serializer: type[Serializer], request: Request) -> dict[str, Any]:
 
 def accepted(job: Job) -> Response:
     headers = {"Location": f"/jobs/{job.pk}"}
-    return Response(_job_serializer.to_representation(job), status.HTTP_202_ACCEPTED, headers=headers)
+    return Response(
+        _job_serializer.to_representation(job), status.HTTP_202_ACCEPTED, headers=headers
+    )
 
 
 class JobListView(ListAPIView):

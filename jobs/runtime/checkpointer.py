@@ -51,35 +51,9 @@ class JobCheckpointer(PostgresSaver):
         metadata: CheckpointMetadata,
         new_versions: ChannelVersions,
     ) -> RunnableConfig:
-        configurable = config["configurable"]
-        namespace = configurable["checkpoint_ns"]
-        inline, blobs = {}, []
-        for channel, value in checkpoint["channel_values"].items():
-            if _fits_inline(value):
-                inline[channel] = value
-                continue
-            if isinstance(value, _DeltaSnapshot):
-                inline[channel] = True
-            if channel in new_versions:
-                version = new_versions[channel]
-                blobs.append({"ns": namespace, "channel": channel, "version": version})
-                blobs[-1] |= self._dump(value)
-        row = {
-            "ns": namespace,
-            "id": checkpoint["id"],
-            "parent": configurable.get("checkpoint_id"),
-            "checkpoint": {**checkpoint, "channel_values": inline},
-            "metadata": to_jsonable(metadata),
-        }
-        self._journal.add_checkpoint(row, blobs)
+        saved = self._add_checkpoint(config, checkpoint, metadata, new_versions)
         self._journal.flush()
-        return {
-            "configurable": {
-                "thread_id": configurable["thread_id"],
-                "checkpoint_ns": configurable["checkpoint_ns"],
-                "checkpoint_id": checkpoint["id"],
-            }
-        }
+        return saved
 
     def put_writes(
         self,
@@ -105,8 +79,16 @@ class JobCheckpointer(PostgresSaver):
         read = super().get_delta_channel_history
         return self._read(lambda: read(config=self._own(config), channels=channels))
 
-    async def aput(self, *arguments: Any, **named: Any) -> RunnableConfig:
-        return await asyncio.to_thread(self.put, *arguments, **named)
+    async def aput(
+        self,
+        config: RunnableConfig,
+        checkpoint: Checkpoint,
+        metadata: CheckpointMetadata,
+        new_versions: ChannelVersions,
+    ) -> RunnableConfig:
+        saved = self._add_checkpoint(config, checkpoint, metadata, new_versions)
+        await self._journal.aflush()
+        return saved
 
     async def aput_writes(
         self,
@@ -116,9 +98,11 @@ class JobCheckpointer(PostgresSaver):
         task_path: str = "",
     ) -> None:
         if self._add_writes(config, writes, task_id, task_path):
-            await asyncio.to_thread(self._journal.flush)
+            await self._journal.aflush()
 
     async def aget_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
+        if not self._journal.job.checkpoint_id:
+            return None
         return await asyncio.to_thread(self.get_tuple, config)
 
     async def alist(
@@ -129,6 +113,42 @@ class JobCheckpointer(PostgresSaver):
 
     async def aget_delta_channel_history(self, **named: Any) -> Mapping[str, DeltaChannelHistory]:
         return await asyncio.to_thread(self.get_delta_channel_history, **named)
+
+    def _add_checkpoint(
+        self,
+        config: RunnableConfig,
+        checkpoint: Checkpoint,
+        metadata: CheckpointMetadata,
+        new_versions: ChannelVersions,
+    ) -> RunnableConfig:
+        configurable = config["configurable"]
+        namespace = configurable["checkpoint_ns"]
+        inline, blobs = {}, []
+        for channel, value in checkpoint["channel_values"].items():
+            if _fits_inline(value):
+                inline[channel] = value
+                continue
+            if isinstance(value, _DeltaSnapshot):
+                inline[channel] = True
+            if channel in new_versions:
+                version = new_versions[channel]
+                blobs.append({"ns": namespace, "channel": channel, "version": version})
+                blobs[-1] |= self._dump(value)
+        row = {
+            "ns": namespace,
+            "id": checkpoint["id"],
+            "parent": configurable.get("checkpoint_id"),
+            "checkpoint": {**checkpoint, "channel_values": inline},
+            "metadata": to_jsonable(metadata),
+        }
+        self._journal.add_checkpoint(row, blobs)
+        return {
+            "configurable": {
+                "thread_id": configurable["thread_id"],
+                "checkpoint_ns": configurable["checkpoint_ns"],
+                "checkpoint_id": checkpoint["id"],
+            }
+        }
 
     def _add_writes(
         self, config: RunnableConfig, writes: Sequence[tuple[str, Any]], task: str, path: str

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 
+import uvloop
+
 # Blocking nodes of async graphs run on these. They start only when needed.
 MOST_THREADS = 2000
 
@@ -29,7 +31,7 @@ def is_blocked(seconds: float = 2) -> bool:
 
 @cache
 def _start() -> asyncio.AbstractEventLoop:
-    loop = asyncio.new_event_loop()
+    loop = uvloop.new_event_loop()
     loop.set_default_executor(ThreadPoolExecutor(MOST_THREADS, thread_name_prefix="graph"))
 
     def run() -> None:

@@ -1,78 +1,27 @@
-"""Everything that a run writes, stored by one statement that only the lease's holder can make.
+"""Everything that a run writes, collected so that one statement stores it.
 
 A step's checkpoint, its writes, its spans and the cost so far go in together. So they cannot
 disagree after a crash, a step costs one round trip, and a worker that was fenced off changes
 nothing. The statement may be repeated after an outage: it sets the cost, and never adds to it.
 """
 
+import asyncio
 import json
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from jobs import signals
 from jobs.models import EventKind, Job, Span
-from jobs.runtime.db import checkpoint_pool, through_outages
-from jobs.runtime.leases import Lease, LeaseLost, lease_duration
+from jobs.runtime.leases import Lease
+from jobs.runtime.writer import SPAN_COLUMNS, store
 
 Row = dict[str, Any]
-
-_SPAN_COLUMNS = [column.attname for column in Span._meta.concrete_fields]
-_SPAN_UPDATES = ", ".join(
-    f'"{column}" = EXCLUDED."{column}"'
-    for column in _SPAN_COLUMNS
-    if column not in ("id", "job_id", "input")
-)
-
-_STORE = f"""
-WITH batch AS MATERIALIZED (SELECT %(batch)s::jsonb AS doc),
-job AS (
-    UPDATE jobs_job SET
-        running_cost_usd = (doc->>'running_cost_usd')::numeric,
-        cost_budget_exceeded = (doc->>'cost_budget_exceeded')::boolean,
-        checkpoint_id = doc->>'checkpoint_id',
-        lease_expires_at = now() + %(duration)s
-    FROM batch WHERE id = %(job)s AND lease = %(lease)s
-    RETURNING id, requested_action, doc
-), stored_blobs AS (
-    INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
-    SELECT job.id, r.ns, r.channel, r.version, r.type, decode(r.blob, 'base64')
-    FROM job, jsonb_to_recordset(doc->'blobs')
-        AS r(ns text, channel text, version text, type text, blob text)
-    ON CONFLICT DO NOTHING
-), stored_checkpoints AS (
-    INSERT INTO checkpoints
-        (thread_id, checkpoint_ns, checkpoint_id, parent_checkpoint_id, checkpoint, metadata)
-    SELECT job.id, r.ns, r.id, r.parent, r.checkpoint, r.metadata
-    FROM job, jsonb_to_recordset(doc->'checkpoints')
-        AS r(ns text, id text, parent text, checkpoint jsonb, metadata jsonb)
-    ON CONFLICT (thread_id, checkpoint_ns, checkpoint_id)
-    DO UPDATE SET checkpoint = EXCLUDED.checkpoint, metadata = EXCLUDED.metadata
-), stored_writes AS (
-    INSERT INTO checkpoint_writes
-        (thread_id, checkpoint_ns, checkpoint_id, task_id, task_path, idx, channel, type, blob)
-    SELECT job.id, r.ns, r.checkpoint, r.task, r.path, r.idx, r.channel, r.type,
-        decode(r.blob, 'base64')
-    FROM job, jsonb_to_recordset(doc->'writes') AS r(
-        ns text, checkpoint text, task text, path text, idx int, channel text, type text, blob text
-    )
-    ON CONFLICT (thread_id, checkpoint_ns, checkpoint_id, task_id, idx)
-    DO UPDATE SET channel = EXCLUDED.channel, type = EXCLUDED.type, blob = EXCLUDED.blob
-    WHERE EXCLUDED.idx < 0
-), stored_spans AS (
-    INSERT INTO jobs_span
-    SELECT r.* FROM job, jsonb_populate_recordset(NULL::jobs_span, doc->'spans') AS r
-    ON CONFLICT (id) DO UPDATE SET {_SPAN_UPDATES}
-), stored_events AS (
-    INSERT INTO jobs_event (job_id, kind, data)
-    SELECT job.id, r.kind, r.data
-    FROM job, jsonb_to_recordset(doc->'events') AS r(kind text, data jsonb)
-)
-SELECT requested_action FROM job
-"""
 
 
 @dataclass
@@ -101,7 +50,7 @@ class Journal:
         self._on_stored = on_stored
         self._pending: _Batch | None = None
         self._pending_lock = threading.RLock()
-        self._flush_lock = threading.Lock()
+        self._last_write: Future[None] | None = None
 
     def together(self) -> AbstractContextManager[object]:
         """What is added or changed inside this block is stored by the same flush."""
@@ -125,7 +74,7 @@ class Journal:
                     pending[key] = write
 
     def add_span(self, span: Span, event: tuple[EventKind, Row] | None = None) -> None:
-        row = {column: span.__dict__[column] for column in _SPAN_COLUMNS}
+        row = {column: span.__dict__[column] for column in SPAN_COLUMNS}
         with self._pending_lock:
             batch = self._batch()
             batch.spans[span.pk] = row
@@ -152,17 +101,27 @@ class Journal:
 
     def flush(self) -> None:
         """Return once all that was added is stored. Waits out an outage; raises `LeaseLost`."""
-        with self._flush_lock:
-            self.lease.check()
-            with self._pending_lock:
-                batch, self._pending = self._pending, None
-                if batch is None:
-                    return
-                document = self._document(batch)
-            encoded = json.dumps(document, default=str, ensure_ascii=False)
-            action = through_outages(lambda: self._store(encoded))
-        self._on_stored(action)
-        for span in batch.ended:
+        if stored := self._send():
+            stored.result()
+
+    async def aflush(self) -> None:
+        if stored := self._send():
+            await asyncio.wrap_future(stored)
+
+    def _send(self) -> Future[None] | None:
+        self.lease.check()
+        with self._pending_lock:
+            batch, self._pending = self._pending, None
+            if batch:
+                document = json.dumps(self._document(batch), default=str, ensure_ascii=False)
+                self._last_write = store(self.lease, document, partial(self._stored, batch.ended))
+            elif self._last_write and self._last_write.done():
+                self._last_write = None
+            return self._last_write
+
+    def _stored(self, ended: list[Span], requested_action: str) -> None:
+        self._on_stored(requested_action)
+        for span in ended:
             signals.span_ended.announce(Job, job=self.job, span=span)
 
     def _batch(self) -> _Batch:
@@ -181,15 +140,3 @@ class Journal:
             "spans": list(batch.spans.values()),
             "events": batch.events,
         }
-
-    def _store(self, batch: str) -> str:
-        self.lease.check()
-        params = {"batch": batch, "job": self.job.pk, "lease": self.lease.token}
-        asked_at = time.monotonic()
-        with checkpoint_pool().connection() as database:
-            row = database.execute(_STORE, params | {"duration": lease_duration()}).fetchone()
-        if row is None:
-            self.lease.lost.set()
-            raise LeaseLost
-        self.lease.renewed_at = asked_at
-        return str(row["requested_action"])

@@ -47,7 +47,9 @@ FROM jobs_job WHERE id = %s AND lease = %s FOR NO KEY UPDATE
 
 _RENEW = """
 UPDATE jobs_job SET lease_expires_at = now() + %s
-WHERE id = ANY(%s) AND lease = ANY(%s)
+WHERE id IN (
+    SELECT id FROM jobs_job WHERE id = ANY(%s) AND lease = ANY(%s) ORDER BY id FOR NO KEY UPDATE
+)
 RETURNING lease
 """
 

@@ -46,7 +46,9 @@ _database = _DatabaseWatch()
 def recover_crashed_jobs() -> None:
     """Hand on the jobs whose worker stopped renewing their lease."""
     if _database.has_been_up_for(lease_duration()):
-        _for_each(Job.objects.filter(status=JobStatus.RUNNING, lease_expires_at__lt=Now()), _recover)
+        _for_each(
+            Job.objects.filter(status=JobStatus.RUNNING, lease_expires_at__lt=Now()), _recover
+        )
     Worker.objects.filter(seen_at__lt=Now() - timedelta(hours=1)).delete()
 
 

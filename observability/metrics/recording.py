@@ -22,8 +22,7 @@ def connect_receivers() -> None:
     signals.run_started.connect(_run_started)
     signals.span_ended.connect(_span_ended)
     signals.question_closed.connect(_question_closed)
-    # Not job_finished, which would spend a savepoint on a receiver that cannot fail.
-    signals.job_finishing.connect(_job_finishing)
+    signals.job_finished.connect(_job_finished)
     index_built.connect(_index_built)
 
 
@@ -60,7 +59,7 @@ def _span_ended(*, job: Job, span: Span, **kwargs: Any) -> None:
         )
 
 
-def _job_finishing(*, job: Job, **kwargs: Any) -> None:
+def _job_finished(*, job: Job, **kwargs: Any) -> None:
     graph = {"graph": job.graph}
     measurements: list[Measurement] = [("job_total", 1, graph | {"status": str(job.status)})]
     if job.started_at:

@@ -91,7 +91,7 @@ def cpu_of_measuring_a_job(rounds=2000):
     for _ in range(rounds):
         for span in spans:
             recording._span_ended(job=job, span=span)
-        recording._job_finishing(job=job)
+        recording._job_finished(job=job)
     return (time.process_time() - started) / rounds * 1000
 
 

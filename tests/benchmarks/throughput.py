@@ -114,7 +114,7 @@ def in_flight(_):
 def endurance(_):
     with workload() as load:
         for thousands in range(1, 11):
-            show(f"jobs up to {thousands},000", load.measure(1000))
+            show(f"jobs up to {thousands},000", load.measure(1000, "awaiting"))
 
 
 def long_job(_):

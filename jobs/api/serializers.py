@@ -16,7 +16,7 @@ class SubmitSerializer(RequestSerializer):
     input = ObjectField(
         required=False, help_text="For triage: {repository, title, body}, or {issue_url}."
     )
-    context = ObjectField(required=False, help_text="For a graph that has a `context_schema`.")
+    context = ObjectField(required=False, help_text="For a graph that has a `context_schema`.")  # type: ignore[assignment]
     issue_url = serializers.CharField(required=False, help_text="Short for input.issue_url.")
     max_cost_usd = MoneyField(required=False, allow_null=True)
     timeout_seconds = serializers.IntegerField(required=False, allow_null=True, min_value=1)

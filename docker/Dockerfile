@@ -1,5 +1,5 @@
 # Built from the root of the checkout: docker build -f docker/Dockerfile .
-FROM python:3.12-slim AS build
+FROM python:3.11-slim AS build
 WORKDIR /src
 COPY requirements/base.txt requirements/
 RUN python -m venv /opt/agentops \
@@ -7,7 +7,7 @@ RUN python -m venv /opt/agentops \
 COPY . .
 RUN /opt/agentops/bin/pip install --no-cache-dir --no-deps .
 
-FROM python:3.12-slim
+FROM python:3.11-slim
 # git fetches repositories that are registered by URL.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends git \

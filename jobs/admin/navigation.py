@@ -7,8 +7,8 @@ from typing import Any
 GROUPS: dict[str, tuple[str, ...]] = {
     "": ("jobs.job", "review.reviewitem", "review.feedback"),
     "Quality": ("evals.dataset", "evals.example", "evals.experiment", "evals", "review.criterion"),
-    "Operations": ("alerts.alert", "alerts", "outbox.message", "outbox.lane", "django_rq"),
-    "Setup": ("repositories", "github", "langsmith", "outbox"),
+    "Operations": ("alerts.alert", "alerts", "outbox.message", "django_rq"),
+    "Setup": ("repositories", "issues", "github", "outbox"),
     "Access": ("auth", "access", "axes"),
 }
 NAMES = {
@@ -32,7 +32,7 @@ ICONS = {
     "django_rq": "server",
     "repositories": "code",
     "github": "code",
-    "langsmith": "plug",
+    "issues": "inbox",
     "auth": "user",
     "access": "key",
     "axes": "shield",

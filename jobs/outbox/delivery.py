@@ -6,7 +6,7 @@ Leases and due times use the database's clock, so the schedulers' clocks need no
 import logging
 import traceback
 from datetime import timedelta
-from uuid import UUID, uuid4
+from uuid import UUID
 
 from django.db import connection, transaction
 from django.db.models import Exists, Expression, F, OuterRef
@@ -56,13 +56,6 @@ def due_lanes() -> list[Lane]:
         Lane.objects.get_or_create(channel=channel, destination=destination)[0]
         for channel, destination in names
     ]
-
-
-def deliver_due() -> None:
-    """Send all that can be sent now, one lane after another, in the calling thread."""
-    for lane in due_lanes():
-        while deliver_next(lane, lease=uuid4()):
-            pass
 
 
 def deliver_next(lane: Lane, *, lease: UUID) -> bool:

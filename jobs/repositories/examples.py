@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import django
+from django.conf import settings
 from django.contrib.auth.models import User
+from django.urls import reverse
 from rich.console import Console
 
 from jobs.models import Job, Purpose
@@ -69,3 +71,6 @@ def run_examples(*, owner: User | None, console: Console) -> None:
         return
     console.print(f"\nTriaged {len(jobs)} example issues. This is the first report:\n")
     print_report(console, first)
+    if any(job.review_status for job in jobs):
+        queue = settings.AGENTOPS_PUBLIC_URL + reverse("admin:review_reviewitem_changelist")
+        console.print(f"\nA doubtful report is waiting for your review: {queue}", soft_wrap=True)

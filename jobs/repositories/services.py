@@ -1,5 +1,6 @@
 """Register repositories, index them, and open their code."""
 
+import os
 import re
 import time
 from contextlib import suppress
@@ -45,8 +46,10 @@ def add_repository(
 
 def find_or_add_repository(*, name_or_source: str, progress: Progress | None = None) -> Repository:
     """A name is used as it was last indexed; a folder or URL is indexed as it is now."""
-    if repository := Repository.objects.filter(name=name_or_source).first():
-        return repository
+    named = Repository.objects.filter(name=name_or_source).first()
+    # A folder wins: its last use registered that very name, and it may have changed since.
+    if named and not os.path.isdir(name_or_source):
+        return named
     try:
         source = clean_source(name_or_source)
     except InvalidInput:

@@ -40,11 +40,6 @@ class Reading:
     is_complete: bool
 
 
-def figures_since(start: datetime) -> Figures:
-    """Of the production jobs that have finished since this whole UTC hour."""
-    return Figures.sum(read(Grain.HOUR, floor(start, Grain.HOUR)).buckets.values())
-
-
 def read(grain: Grain, start: datetime) -> Reading:
     watermark = Watermark.objects.values_list("rolled_until", flat=True)
     rolled_until = watermark.first() or BEGINNING

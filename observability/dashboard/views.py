@@ -32,7 +32,7 @@ def dashboard(request: HttpRequest) -> HttpResponse:
         "chosen_period": chosen,
         "period": PERIODS[chosen],
         "graph": graph,
-        "recent_jobs": list(with_titles(newest)[:SHOWN]),
+        "recent_jobs": list(with_titles(newest.exclude(purpose=Purpose.EVAL))[:SHOWN]),
         "has_production_jobs": newest.filter(purpose=Purpose.PRODUCTION).values("pk").first(),
         **_right_now(),
         **overview(PERIODS[chosen], graph),

@@ -122,10 +122,9 @@ class Api:
     def _explain(self, error: Exception) -> LangSmithError:
         host, response = urlsplit(settings.LANGSMITH_ENDPOINT).hostname, self._response
         if response is None:
-            is_slow = "timed out" in str(error).lower()
-            return LangSmithError(
-                f"{host} did not answer in time." if is_slow else f"Could not reach {host}."
-            )
+            if "timed out" in str(error).lower():
+                return LangSmithError(f"{host} did not answer in time.")
+            return LangSmithError(f"Could not reach {host}. Check LANGSMITH_ENDPOINT.")
         if response.status_code < 300:
             return LangSmithError(f"{host} gave an answer that is not LangSmith's.")
         text = response.text[: EXCERPT_LENGTH * 10]

@@ -1,6 +1,6 @@
 """Kind and duplicates in offline triage, through `import_issues` and real jobs.
 
-    python -m tests.benchmarks.earlier_issues --kinds ISSUES.jsonl --duplicates TRACKER.jsonl
+    make bench ARGS="earlier_issues --kinds ISSUES.jsonl --duplicates TRACKER.jsonl"
 
 ISSUES holds `{repo, title, body, kind}`. TRACKER holds `{id, title, body, duplicate_of}`, oldest
 first. An issue is triaged before it is imported, so its own label is never seen.

@@ -1,6 +1,6 @@
 """Fit the weights in jobs/triage/ranking.py, and score them on projects left out of the fit.
 
-    python -m tests.benchmarks.fit_ranking CASES.jsonl TREES INDEXES
+    make bench ARGS="fit_ranking CASES.jsonl TREES INDEXES"
 
 INDEXES is a scratch folder that keeps the indexes between runs. Empty it if their format changes.
 """

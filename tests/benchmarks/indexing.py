@@ -1,6 +1,6 @@
 """How indexing time and memory grow with a repository, by indexing a tree and copies of it.
 
-    python -m tests.benchmarks.indexing TREE [TREE ...] [--times 10]
+    make bench ARGS="indexing TREE [TREE ...] [--times 10]"
 
 The large repository holds the trees in turn, each in a folder of its own.
 """

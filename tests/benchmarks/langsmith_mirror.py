@@ -31,9 +31,9 @@ def main(server):
     from django.conf import settings
     from django.core.management import call_command
 
-    from jobs.outbox.delivery import deliver_due
     from jobs.signals import run_started
     from observability.langsmith import receivers
+    from tests.support.delivery import deliver_due
 
     call_command("migrate", verbosity=0)
     milliseconds_a_job()

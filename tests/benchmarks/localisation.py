@@ -1,6 +1,6 @@
 """How often triage names the faulty file, by `run_evals`, beside plain BM25.
 
-    python -m tests.benchmarks.localisation CASES.jsonl TREES --baseline bm25_baseline.py
+    make bench ARGS="localisation CASES.jsonl TREES --baseline bm25_baseline.py"
 
 Each case is `{repo, release, title, body, files}`, and TREES holds a folder for each release.
 """

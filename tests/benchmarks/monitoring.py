@@ -1,6 +1,6 @@
 """How scrapes and alert checks grow with the job table, and what measuring costs a job.
 
-Run: python -m tests.benchmarks.monitoring
+Run: make bench ARGS="monitoring"
 """
 
 import tempfile

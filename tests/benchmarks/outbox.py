@@ -1,6 +1,6 @@
 """How the outbox's operations grow with its table, and redaction with its text.
 
-Run: python -m tests.benchmarks.outbox
+Run: make bench ARGS="outbox"
 """
 
 import functools

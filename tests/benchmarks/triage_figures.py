@@ -1,7 +1,7 @@
 """Calibration and macro F1 from the results of an eval, which its own scores do not give.
 
     agentops run_evals --dataset CASES.jsonl --repo TREE --json > results.json
-    python -m tests.benchmarks.triage_figures results.json
+    make bench ARGS="triage_figures results.json"
 
 Kinds are also scored for each value of the cases' `repo` column.
 """

@@ -1,8 +1,8 @@
 import pytest
 from django.db.models.functions import Now
 
-from jobs.outbox.delivery import deliver_due
 from jobs.outbox.models import PENDING, Lane, Message
+from tests.support.delivery import deliver_due
 
 
 @pytest.fixture

@@ -11,9 +11,10 @@ from django.utils import timezone
 
 from jobs.outbox import services
 from jobs.outbox.channels import Channel, DeliveryError, register, registry
-from jobs.outbox.delivery import deliver_due, deliver_next, due_lanes
+from jobs.outbox.delivery import deliver_next, due_lanes
 from jobs.outbox.http import request
 from jobs.outbox.models import Lane, Message
+from tests.support.delivery import deliver_due
 
 pytestmark = pytest.mark.django_db
 

@@ -61,3 +61,4 @@ def test_examples_run_once_and_only_the_vague_one_is_doubtful():
     assert [job.confidence >= 0.5 for job in jobs] == [True] * (len(EXAMPLES) - 1) + [False]
     assert [job.output["kind"] for job in jobs] == ["bug", "feature", "question", "bug"]
     assert console.file.getvalue().count("1. utils/dateparse.py") == 1
+    assert console.file.getvalue().endswith("/admin/review/reviewitem/\n")

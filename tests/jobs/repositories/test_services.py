@@ -1,4 +1,5 @@
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -106,3 +107,15 @@ def test_the_data_folder_is_never_indexed(shop_folder, settings):
     settings.AGENTOPS_HOME = write_tree(shop_folder / "data", {"notes.txt": "private"})
     add_repository(name="shop", source=str(shop_folder))
     assert open_code(name="shop").read("data/notes.txt") is None
+
+
+def test_a_folder_is_read_anew_though_its_name_is_registered(shop_repository, monkeypatch):
+    folder = Path(shop_repository.source)
+    monkeypatch.chdir(folder.parent)
+    Repository.objects.update(name=folder.name)
+    (folder / "basket.py").write_text("def empty_basket(): ...\n")
+
+    found = find_or_add_repository(name_or_source=folder.name)
+
+    assert found.pk == shop_repository.pk
+    assert found.index_version != shop_repository.index_version

@@ -10,7 +10,6 @@ from django.test.utils import CaptureQueriesContext
 
 from jobs import signals
 from jobs.models import Job, Purpose, Span
-from jobs.outbox.delivery import deliver_due
 from jobs.outbox.models import Message
 from jobs.runtime.inline import run_here
 from jobs.services import cancel_job, submit_job
@@ -18,6 +17,7 @@ from observability.langsmith import receivers, sending
 from observability.langsmith.api import Api
 from observability.langsmith.mirror import is_sampled
 from observability.langsmith.projects import web_address
+from tests.support.delivery import deliver_due
 
 MODEL = "gpt-4o-2024-08-06"
 

@@ -5,7 +5,6 @@ from django.db.models.functions import Now
 from django.utils import timezone
 
 from jobs.models import Job, Purpose
-from jobs.outbox.delivery import deliver_due
 from jobs.outbox.models import Lane, Message, MessageStatus
 from jobs.outbox.services import send_again
 from jobs.repositories.github import channel, receivers
@@ -18,6 +17,7 @@ from jobs.runtime.inline import run_here
 from jobs.services import answer_question, replay_job
 from jobs.signals import job_finished
 from tests.fakes.github import issues_event
+from tests.support.delivery import deliver_due
 from tests.support.factories import JobFactory
 from tests.support.fixtures_code import CRASH
 

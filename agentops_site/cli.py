@@ -59,7 +59,8 @@ def main() -> None:
         print(__version__)
         return
     # Imports and graph steps make objects by the thousand, and nearly all end by themselves.
-    gc.set_threshold(20_000)
+    # The older generations follow sooner than by default, or finished jobs would pile up there.
+    gc.set_threshold(10_000, 2, 2)
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "agentops_site.settings")
     # An orderly exit, unlike the default, stops the embedded servers.
     for ending in (signal.SIGTERM, signal.SIGHUP):

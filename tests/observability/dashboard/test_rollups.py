@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jobs.models import Job, Purpose, SpanKind
 from observability.dashboard import rollups
 from observability.dashboard.figures import Figures
-from observability.dashboard.models import StaleHour
+from observability.dashboard.models import Grain, StaleHour
 from observability.dashboard.overview import PERIODS, overview
 from observability.dashboard.rollups import mark_for_rerolling, roll_up
 from observability.summaries import compute_summary
@@ -32,6 +32,8 @@ def finished(member):
 def this_week():
     """The hourly and the daily roll-ups must agree."""
     total = overview(PERIODS["7d"])["total"]
+    hours = rollups.read(Grain.HOUR, PERIODS["7d"].starts()[0])
+    assert Figures.sum(hours.buckets.values()) == total
     return total
 
 

@@ -14,9 +14,9 @@ from django.db.models.functions import Now
 
 from jobs.jsonable import clip_text, describe_error
 from jobs.outbox.channels import Channel, DeliveryError, registry
-from jobs.outbox.http import release_connection
 from jobs.outbox.models import PENDING, Lane, Message, MessageStatus
 from jobs.outbox.redaction import redact_text
+from jobs.runtime.db import release_connection
 
 logger = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ from functools import cache
 from typing import Any
 
 import httpx
-from django.db import connection
 
 from jobs.outbox.channels import DeliveryError
 from jobs.outbox.redaction import SECRET, is_secret_name, redact_text
+from jobs.runtime.db import release_connection
 
 TIMEOUT_SECONDS = 15
 MAX_RESPONSE_BYTES = 10 * 1024 * 1024
@@ -74,12 +74,6 @@ def request(
         retry_after=_retry_after(response),
         response=response,
     )
-
-
-def release_connection() -> None:
-    """Return this thread's database connection, so that slow services cannot drain the pool."""
-    if not connection.in_atomic_block:
-        connection.close()
 
 
 @cache

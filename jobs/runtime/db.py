@@ -27,14 +27,19 @@ _pool: Pool | None = None
 _pool_lock = threading.Lock()
 
 
+def release_connection() -> None:
+    """Return this thread's Django connection, so that a long wait cannot drain the pool."""
+    if not db.connection.in_atomic_block:
+        db.connection.close()
+
+
 @contextmanager
 def released_connection() -> Iterator[None]:
     """Return this thread's Django connection to its pool afterwards."""
     try:
         yield
     finally:
-        if not db.connection.in_atomic_block:
-            db.connection.close()
+        release_connection()
 
 
 def checkpoint_pool() -> Pool:

@@ -11,8 +11,9 @@ from urllib.parse import urlsplit
 from django.conf import settings
 
 from jobs.outbox.channels import DeliveryError
-from jobs.outbox.http import EXCERPT_LENGTH, RETRIED_CLIENT_ERRORS, release_connection
+from jobs.outbox.http import EXCERPT_LENGTH, RETRIED_CLIENT_ERRORS
 from jobs.outbox.redaction import SECRET, redact_text
+from jobs.runtime.db import release_connection
 
 if TYPE_CHECKING:
     from langsmith import Client

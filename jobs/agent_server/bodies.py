@@ -80,9 +80,9 @@ class Page(Body):
 class Sorted(Page):
     sort_order: Literal["asc", "desc"] = "desc"
 
-    def order(self, column: str) -> tuple[str, str]:
+    def order(self, *columns: str) -> list[str]:
         sign = "-" if self.sort_order == "desc" else ""
-        return f"{sign}{column}", f"{sign}pk"
+        return [sign + column for column in (*columns, "pk")]
 
 
 class Config(Body):

@@ -104,7 +104,8 @@ class SharedJSONField(models.JSONField):
 def containing(rows: models.QuerySet[M], field: str, part: dict[str, Any]) -> models.QuerySet[M]:
     """As `FIELD__contains`, which cannot see into the members that are in pieces."""
     lookup = f"{field}__contains"
-    maybe = rows.filter(**{f"{field}__has_key": MARK}).exclude(**{lookup: part})
+    in_pieces = Q(*((lookup, {name: MARK}) for name in part), _connector=Q.OR)
+    maybe = rows.filter(in_pieces, **{f"{field}__has_key": MARK}).exclude(**{lookup: part})
     for name, value in part.items():
         maybe = maybe.filter(Q(**{lookup: {name: value}}) | Q(**{lookup: {name: MARK}}))
     joined = maybe.values_list("pk", field).iterator(chunk_size=100)

@@ -82,6 +82,11 @@ class Thread(Owned):
                 name="thread_created", fields=("created_at",), condition=Q(deleted_at=None)
             ),
             models.Index(name="thread_updated", fields=("updated_at",)),
+            models.Index(
+                name="thread_state_updated",
+                fields=("state_updated_at",),
+                condition=Q(deleted_at=None),
+            ),
             *(
                 models.Index(
                     name=f"thread_{name}_updated",
@@ -100,6 +105,12 @@ class Thread(Owned):
                 name="thread_to_sweep", fields=("id",), condition=Q(has_unused_pieces=True)
             ),
             GinIndex(OpClass("metadata", "jsonb_path_ops"), name="thread_metadata"),
+            # Every search reads the whole list of pending insertions, so it is kept short (in kB).
+            GinIndex(
+                OpClass("values", "jsonb_path_ops"),
+                name="thread_values",
+                gin_pending_list_limit=512,
+            ),
         )
 
     def __str__(self) -> str:

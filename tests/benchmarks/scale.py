@@ -19,10 +19,12 @@ ROUNDS = 7
 JOBS, QUEUE = "/admin/jobs/job/", "/admin/review/reviewitem/"
 THREADS, INBOX = "/admin/jobs/thread/", "/admin/jobs/question/"
 A_THREAD = UUID(md5(b"thread7").hexdigest())
-THREAD_SEARCHES = (
-    *({}, {"sort_by": "updated_at"}, {"status": "interrupted"}, {"status": "error"}),
+THREAD_FILTERS = (
+    *({}, {"status": "interrupted"}, {"status": "error"}),
     *({"metadata": pair} for pair in ({"graph_id": "echo"}, {"customer": 7}, {"visitor": 7})),
+    *({"values": pair} for pair in ({"stage": 7}, {"order": 7}, {"order": -1})),
 )
+THREAD_ORDERS = [{"sort_by": each} for each in ("updated_at", "state_updated_at", "status")]
 
 # Copies of one real job and its summary, with four spans each, spread over 90 days.
 # One in ten has entered review, and one in ten has asked a question. Half are turns, five a thread.
@@ -34,6 +36,7 @@ SELECT copy.* FROM jobs_thread AS seed, generate_series(0, %(size)s / 10) AS n,
         'id', md5('thread' || n), 'created_at', at, 'updated_at', at, 'state_updated_at', at,
         'graph', CASE WHEN n %% 5 = 0 THEN 'steps' ELSE 'echo' END,
         'status', CASE WHEN n %% 10 = 0 THEN 'interrupted' ELSE 'idle' END,
+        'values', seed.values || jsonb_build_object('stage', n %% 10, 'order', n),
         'metadata', jsonb_build_object('graph_id', 'echo', 'customer', n %% 10, 'visitor', n)
     )) AS copy
 ORDER BY at;
@@ -155,8 +158,8 @@ def operations():
     def get(path):
         assert client.get(path).status_code in (200, 302), path
 
-    def search(body):
-        assert client.post("/threads/search", body, "application/json").status_code == 200, body
+    def post(path, body):
+        assert client.post(path, body, "application/json").status_code == 200, body
 
     @transaction.atomic
     def submit(**options):
@@ -168,12 +171,14 @@ def operations():
         for model in admin.site._registry
     ]
     paths = pages(item.job, item) | {path: path for path in lists if path not in (JOBS, QUEUE)}
+    posts = [("/threads/search", body) for body in (*THREAD_FILTERS, *THREAD_ORDERS)]
+    posts += [("/threads/count", body) for body in THREAD_FILTERS]
     exporter = Exporter(is_api=True)
     use_provider(exporter.provider)
     sweeps = [each["task"] for each in settings.AGENTOPS_SCHEDULE if "on_stop" not in each]
     return {
         **{name: partial(get, path) for name, path in (paths | routes(item.job)).items()},
-        **{f"POST /threads/search {body}": partial(search, body) for body in THREAD_SEARCHES},
+        **{f"POST {path} {body}": partial(post, path, body) for path, body in posts},
         "Scrape": exporter.collect,
         **{task.rpartition(".")[2]: import_string(task) for task in sweeps},
         "Submit a job": submit,

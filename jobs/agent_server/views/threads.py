@@ -22,6 +22,8 @@ from jobs.services import state, threads
 
 _PATH = re.compile(r"(values|metadata|config|interrupts)(\.[^.\[\]]+|\[-?\d{1,9}\])*")
 _PATH_STEP = re.compile(r"([^.\[\]]+)|\[(-?\d+)\]")
+# Threads of one status come in the order of the index.
+_SORT_COLUMNS = {"thread_id": [], "status": ["status", "updated_at"]}
 
 
 class ThreadsView(ProtocolView):
@@ -104,9 +106,8 @@ class SearchView(ThreadsView):
             extracted = {name: _extract(shown, path) for name, path in search.extract.items()}
             return shown | ({"extracted": extracted} if extracted else {})
 
-        found = self.matching(search).order_by(
-            *search.order(search.sort_by.replace("thread_id", "pk"))
-        )
+        columns = _SORT_COLUMNS.get(search.sort_by, [search.sort_by])
+        found = self.matching(search).order_by(*search.order(*columns))
         return self.page(found if with_values else found.defer("values"), search, as_json)
 
 

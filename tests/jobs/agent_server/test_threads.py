@@ -56,6 +56,15 @@ def test_search_by_values_with_extracts(me):
         me.sdk.threads.search(extract={"x": "owner.password"})
 
 
+def test_threads_of_one_status_are_sorted_by_their_last_use(me):
+    first, second, third = (me.sdk.threads.create()["thread_id"] for _ in range(3))
+    me.sdk.threads.update(first, metadata={"used": True})
+
+    found = me.sdk.threads.search(ids=[first, second, third], sort_by="status")
+
+    assert [each["thread_id"] for each in found] == [first, third, second]
+
+
 @pytest.mark.parametrize(
     "form", [lambda c: c["checkpoint_id"], dict, lambda c: {"configurable": c}]
 )

@@ -154,9 +154,9 @@ def own_secrets() -> list[str]:
     values = [
         value
         for name, value in os.environ.items()
-        # GOOGLE_APPLICATION_CREDENTIALS names a file, and an error about that must say which.
+        # PWD and GOOGLE_APPLICATION_CREDENTIALS hold paths, which an error must be able to name.
         if _secret_placeholder(name, value)
-        and not (value.startswith("/") and value.endswith(".json"))
+        and not (value.startswith("/") and (value.endswith(".json") or os.path.exists(value)))
     ]
     values += [password for value in os.environ.values() for password in _url_passwords(value)]
     if settings.configured:  # Or the error to be masked is about the settings themselves.

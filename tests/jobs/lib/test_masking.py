@@ -150,6 +150,15 @@ def test_a_variable_that_is_only_called_a_key_is_masked_by_its_value(monkeypatch
     assert mask_text(f"Denied: {RANDOM}") == "Denied: [secret]"
 
 
+@pytest.mark.parametrize("name", ["PWD", "SSH_KEY"])
+def test_a_variable_that_holds_a_real_path_is_no_secret(name, monkeypatch, request, tmp_path):
+    monkeypatch.setenv(name, str(tmp_path))
+    own_secrets.cache_clear()
+    request.addfinalizer(own_secrets.cache_clear)
+    line = f'File "{tmp_path}/agent.py", line 14'
+    assert mask_text(line) == line
+
+
 def test_the_password_of_a_url_in_a_variable_or_a_context_is_masked_by_itself(monkeypatch, request):
     monkeypatch.setenv("SHOP_URL", "postgres://app:a-long%2Fway-to-guess@db/x")
     own_secrets.cache_clear()

@@ -1,6 +1,7 @@
 """The one reader of datasets, for the commands and the console. It says what it did."""
 
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -209,9 +210,9 @@ class _Reader:
         return self.mappings[key]
 
     def _sort(
-        self, row: dict[str, Any], mapping: dict[str, Target]
+        self, row: dict[str, Any], mapping: dict[str, Target], *, from_turns: Collection[str]
     ) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-        """Into whole sections, and single fields of a section."""
+        """Into whole sections, and single fields of a section. `from_turns` are no columns."""
         whole: dict[str, Any] = {}
         parts: dict[str, dict[str, Any]] = {INPUT: {}, EXPECTED: {}, METADATA: {}}
         schemas = {INPUT: self.fields.inputs, EXPECTED: self.fields.outputs}
@@ -231,7 +232,8 @@ class _Reader:
             else:
                 schema = schemas.get(section)
                 parts[section][name] = schema.decode(name, value) if schema else decode_cell(value)
-            self.reading.uses[column, str(target)] = None
+            if column not in from_turns:
+                self.reading.uses[column, str(target)] = None
         return whole, parts
 
     def _bare_input(self, column: str, cell: Any) -> dict[str, Any]:
@@ -245,11 +247,12 @@ class _Reader:
 
     def _draft(self, row: dict[str, Any], place: str) -> Draft:
         self._note_setup_columns(row)
-        setup = take_setup(row, self.setup_columns, self.fields)
+        setup, last_turn = take_setup(row, self.setup_columns, self.fields)
+        row |= last_turn
         self._join_instruction(row)
         mapping = self._mapping(row)
         reply = self._take_reply(row, mapping, place)
-        whole, parts = self._sort(row, mapping)
+        whole, parts = self._sort(row, mapping, from_turns=last_turn)
         if INPUT not in whole and not parts[INPUT]:
             wanted = self.evaluation.required_input
             raise InvalidInput(
@@ -257,9 +260,8 @@ class _Reader:
             )
         input = exports.as_input(whole.get(INPUT, {}), self.fields) | parts[INPUT]
         metadata = whole.get(METADATA, {})
-        metadata = (metadata if isinstance(metadata, dict) else {METADATA: metadata}) | parts[
-            METADATA
-        ]
+        metadata = metadata if isinstance(metadata, dict) else {METADATA: metadata}
+        metadata = metadata | parts[METADATA]
         expected = reply or exports.as_expected(whole.get(EXPECTED, {}), self.fields)
         if parts[EXPECTED]:
             if not isinstance(expected, dict):

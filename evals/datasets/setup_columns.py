@@ -65,8 +65,10 @@ def _is_decision(answer: Any) -> bool:
     return answer in ("approve", "reject") or (isinstance(answer, dict) and "decisions" in answer)
 
 
-def take_setup(row: dict[str, Any], columns: dict[str, str], fields: GraphFields) -> dict[str, Any]:
-    """Takes these columns out of the row, which gets the last of its `turns` as its input."""
+def take_setup(
+    row: dict[str, Any], columns: dict[str, str], fields: GraphFields
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Takes these columns out of the row. Returns the setup, and the last of any `turns`."""
     cells = {name: row.pop(column, None) for column, name in columns.items()}
     setup: dict[str, Any] = {
         name: decode_cell(cell) for name, cell in cells.items() if cell not in (None, "")
@@ -75,7 +77,7 @@ def take_setup(row: dict[str, Any], columns: dict[str, str], fields: GraphFields
         raise InvalidInput(f'"{SETUP}" must be an object.')
     setup = {**whole, **setup}
     if (listed := setup.pop(TURNS, None)) is None:
-        return setup
+        return setup, {}
     if not isinstance(listed, list) or not listed:
         raise InvalidInput(f'"{TURNS}" must be a list, of one turn or more.')
     turns = [_turn(item, fields) for item in _as_turns(listed)]
@@ -86,8 +88,7 @@ def take_setup(row: dict[str, Any], columns: dict[str, str], fields: GraphFields
     last = turns.pop()
     if EXPECTED in last and any(section_of(c) == EXPECTED and row[c] is not None for c in row):
         raise InvalidInput("both the example and its last turn have an expected output. Keep one.")
-    row |= last
-    return setup | {EARLIER_TURNS: turns}
+    return setup | {EARLIER_TURNS: turns}, last
 
 
 def with_calls(expected: Any, calls: Any, fields: GraphFields) -> Any:

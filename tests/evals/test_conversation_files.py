@@ -46,6 +46,19 @@ def read(settings):
     return read_one
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps({"turns": ["Hi", {"input": "Bye", "expected": "See you"}], "topic": "a"}),
+        'turns,input,topic\n"[""Hi"", ""Bye""]",,a\n',
+    ],
+)
+def test_the_last_turn_is_not_listed_among_the_files_columns(read, text):
+    columns = read_examples(text, name="cases", graph="chat").columns
+
+    assert columns == [("turns", "turns, played in order"), ("topic", "metadata.topic")]
+
+
 def test_turns_are_played_in_order_on_a_thread_that_nobody_sees(
     support, run_evals, tmp_path, openai_server, reviewer, member
 ):

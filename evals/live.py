@@ -18,6 +18,7 @@ from django.utils import timezone
 
 from evals.models import Judgement, PendingJudgement, PendingThreadJudgement
 from evals.scorers.judge import judge_job
+from evals.scorers.material import completed_turns
 from jobs.lib.db import released_connection
 from jobs.models import Job, Purpose
 from jobs.review.models import Reason
@@ -98,8 +99,7 @@ def _judge_thread(pending: PendingThreadJudgement) -> None:
     # A turn that ends meanwhile sets the attempts back to 0, and so keeps the row.
     claimed = PendingThreadJudgement.objects.filter(pk=pending.pk, attempts__gt=0)
     with released_connection():
-        turns = Job.objects.filter(thread=pending.pk, left_thread=False, status=JobStatus.COMPLETED)
-        job = turns.order_by("-created_at").first()
+        job = completed_turns(pending.pk).first()
         if job is None or unfinished_jobs(pending.pk).exists():
             claimed.delete()  # It is deleted, or its next turn will draw it again.
             return

@@ -3,6 +3,9 @@
 import json
 from collections.abc import Iterable, Sequence
 from typing import Any
+from uuid import UUID
+
+from django.db.models import QuerySet
 
 from evals.scorers.expectation import answered_turn, read_expected
 from jobs.graphs.evaluation import produced_by
@@ -34,16 +37,20 @@ def job_material(*, job: Job, expected: Any) -> str:
     return json.dumps(sections, ensure_ascii=False)
 
 
+def completed_turns(thread_id: UUID | None) -> QuerySet[Job]:
+    """Newest first, without those that were deleted from the thread or rolled back."""
+    turns = Job.objects.filter(thread=thread_id, left_thread=False, status=JobStatus.COMPLETED)
+    return turns.order_by("-created_at")
+
+
 def thread_material(*, job: Job) -> str:
     """The thread as it stood after this job. A long one loses its middle."""
     conversation = conversation_in(job.output) or []
     if any(message.role == "user" for message in conversation) and answered_turn(job.output):
         entries = [_entry(message, MAX_SECTION_CHARS) for message in conversation]
     else:
-        jobs = Job.objects.filter(
-            thread=job.thread_id, status=JobStatus.COMPLETED, created_at__lte=job.created_at
-        )
-        latest = jobs.order_by("-created_at").values("input", "output")[:MOST_TURNS]
+        turns = completed_turns(job.thread_id).filter(created_at__lte=job.created_at)
+        latest = turns.values("input", "output")[:MOST_TURNS]
         entries = [to_jsonable(turn, max_chars=PASSAGE_CHARS) for turn in latest][::-1]
     return json.dumps({"conversation": _both_ends(entries, MOST_CHARS)}, ensure_ascii=False)
 

@@ -2,6 +2,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from decimal import Decimal
+from uuid import uuid4
 
 import pytest
 from django.utils import timezone
@@ -9,7 +10,8 @@ from django.utils import timezone
 from evals.live import judge_pending_jobs, judge_soon
 from evals.models import DailyEvalResult, Judgement, PendingJudgement, PendingThreadJudgement
 from evals.scorers.judge import judge_job
-from jobs.models import Purpose
+from evals.scorers.material import thread_material
+from jobs.models import Job, Purpose
 from jobs.review.models import ReviewItem
 from jobs.services.threads import clear_thread
 from tests.fakes.openai import Reply
@@ -171,6 +173,16 @@ def test_a_whole_thread_is_judged_once_it_has_gone_quiet(judge, support, say, se
     assert (len(read), read[0]["text"], read[3]["tool_calls"][0]["name"]) == (6, "Hi", "refund")
     assert "the whole thread 2.00" in str(ReviewItem.objects.get(job=last).flags)
     assert not PendingThreadJudgement.objects.exists()
+
+
+def test_the_judge_of_a_thread_reads_no_run_that_has_left_it(run):
+    thread_id = uuid4()
+    _, deleted, last = (run("echo", {"text": text}, thread_id=thread_id) for text in "abc")
+    Job.objects.filter(pk=deleted.pk).update(left_thread=True)
+
+    read = json.loads(thread_material(job=last))["conversation"]
+
+    assert [turn["input"]["text"] for turn in read] == ["a", "c"]
 
 
 @pytest.mark.parametrize("how", ["busy", "deleted"])

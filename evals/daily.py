@@ -6,11 +6,11 @@ from datetime import UTC, date, datetime, time, timedelta
 from django.conf import settings
 from django.utils import timezone
 
+from evals.experiments.answering_models import family_warning
 from evals.experiments.planning import plan_recent_run
 from evals.experiments.running import Run
 from evals.models import DailyEvalResult, Experiment, Source
 from evals.quality import WINDOW_DAYS
-from evals.scorers.judge import family_warning
 
 logger = logging.getLogger(__name__)
 

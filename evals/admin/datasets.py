@@ -1,9 +1,8 @@
-from typing import Any, cast
+from typing import Any
 from uuid import UUID
 
 from django import forms
 from django.contrib import admin, messages
-from django.contrib.auth.models import User
 from django.db.models import Count, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
@@ -17,6 +16,7 @@ from evals.datasets import services
 from evals.datasets.from_jobs import is_rated_down
 from evals.models import Dataset
 from evals.scorers.matching import CHOICES, IGNORED_ARGUMENTS, clean_match, in_words
+from jobs.console.rendering import user_of
 from jobs.errors import DomainError
 from jobs.lib.jsonable import clean_text
 from jobs.services.permissions import jobs_visible_to
@@ -90,7 +90,7 @@ class DatasetAdmin(PagesAdmin):
     def import_view(self, request: HttpRequest) -> HttpResponse:
         require(request, "add_example")
         form = ImportForm(request.POST or None, request.FILES or None)
-        preview, user = None, cast(User, request.user)
+        preview, user = None, user_of(request)
         if form.is_valid():
             name, graph = form.cleaned_data["name"], form.cleaned_data["graph"]
             try:

@@ -40,7 +40,7 @@ JSON_FIELDS = {
 }
 
 
-class TextField(forms.CharField):
+class ReplyField(forms.CharField):
     def has_changed(self, initial: Any, data: Any) -> bool:
         """A browser sends each line break as two characters. Only a chat's page sends any."""
         return (
@@ -51,7 +51,7 @@ class TextField(forms.CharField):
 class ExampleForm(forms.ModelForm[Example]):
     user: User | None = None
 
-    reply = TextField(
+    reply = ReplyField(
         label="Expected reply",
         required=False,
         widget=forms.Textarea({"class": "vLargeTextField", "rows": 4}),

@@ -75,7 +75,7 @@ def states_answer(column: str) -> bool:
     """Whether its name alone says that it is the expected output, or a part of that."""
     prefixed = _PREFIXED.fullmatch(column)
     section = section_of(prefixed[1] if prefixed and not section_of(column) else column)
-    return section == EXPECTED or bool(_RIGHT_ANSWER.fullmatch(bare_name(column)))
+    return section == EXPECTED or is_right_answer(column)
 
 
 def is_any_answer(column: str) -> bool:
@@ -105,7 +105,7 @@ class ColumnMapper:
             or self.fields.inputs.find(column)
             or self.fields.outputs.find(column)
             or bare in (*QUESTION_NAMES, *_ANSWERS, MESSAGES, "turns")
-            or _RIGHT_ANSWER.fullmatch(bare)
+            or is_right_answer(column)
         ):
             return 2
         prefixed = _PREFIXED.fullmatch(column)
@@ -199,7 +199,7 @@ class ColumnMapper:
             bare, is_input, is_output = bare_name(column), inputs.find(column), outputs.find(column)
             if is_input and not is_output:
                 continue
-            if _RIGHT_ANSWER.fullmatch(bare):
+            if is_right_answer(column):
                 right.append(column)
             elif is_output and not is_input:
                 given.append(column)

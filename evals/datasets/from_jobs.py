@@ -21,7 +21,7 @@ from jobs.states import JobStatus
 
 # What differs between two runs that said the same.
 _BOOKKEEPING = ("id", "response_metadata", "usage_metadata")
-_VOUCHED_FOR = (ReviewStatus.APPROVED, ReviewStatus.CORRECTED)
+VOUCHED_FOR = (ReviewStatus.APPROVED, ReviewStatus.CORRECTED)
 
 
 def origin_of(job: Job) -> str:
@@ -33,7 +33,7 @@ def is_rated_down(job: Job) -> bool:
     """And no reviewer has since approved or corrected it."""
     # A client may know only the first of a turn's runs, if a reviewer answered its question.
     ratings = Feedback.objects.filter(job__in=turn_of(job), positive=False)
-    return job.review_status not in _VOUCHED_FOR and ratings.exists()
+    return job.review_status not in VOUCHED_FOR and ratings.exists()
 
 
 def expected_of(job: Job, *, despite_rating: bool = False) -> Any:

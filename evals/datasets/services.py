@@ -8,7 +8,7 @@ from django.core.exceptions import ValidationError
 from django.db import transaction
 
 from evals.datasets.drafts import Draft, raise_problems
-from evals.datasets.from_jobs import draft_of, expected_of
+from evals.datasets.from_jobs import VOUCHED_FOR, draft_of, expected_of
 from evals.datasets.reading import Reading, read_examples
 from evals.datasets.setups import EARLIER_TURNS
 from evals.mirror import mirror_examples
@@ -17,7 +17,7 @@ from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import get_spec, served_specs
 from jobs.lib.file_notes import FileNotes
 from jobs.lib.record_files import Records, Row
-from jobs.models import Job, ReviewStatus
+from jobs.models import Job
 from observability.langsmith.experiments import read_dataset
 
 
@@ -90,15 +90,11 @@ def import_examples(
 
 
 def read_langsmith(*, name_or_id: str, graph: str) -> Reading:
-    rows = [
-        Row(
-            n,
-            {"input": e.input, "expected": e.expected, "metadata": dict(e.metadata)},
-            0,
-            "example",
-        )
-        for n, e in enumerate(read_dataset(name_or_id=name_or_id), start=1)
+    examples = [
+        {"input": each.input, "expected": each.expected, "metadata": dict(each.metadata)}
+        for each in read_dataset(name_or_id=name_or_id)
     ]
+    rows = [Row(n, example, unit="example") for n, example in enumerate(examples, start=1)]
     records = Records(rows, notes=FileNotes(format="a dataset in LangSmith"))
     return read_examples(records, name=name_or_id, graph=graph)
 
@@ -135,7 +131,7 @@ def add_job(*, job: Job, name: str, despite_rating: bool = False) -> Example:
 def learn_from_review(*, job: Job, **kwargs: Any) -> None:
     """An approved or corrected job is tested from then on, until a review takes that back."""
     name = f"reviewed-{job.graph}"
-    if job.review_status in (ReviewStatus.APPROVED, ReviewStatus.CORRECTED):
+    if job.review_status in VOUCHED_FOR:
         if expected_of(job) is not None:
             add_job(job=job, name=name)
     else:

@@ -1,7 +1,7 @@
 """Which models really answered. A graph is free to ignore the one that it is asked to use."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from django.conf import settings
 
@@ -11,9 +11,16 @@ from jobs.models import Job, Span, SpanKind, SpanStatus
 
 # What a provider adds to a name, or an alias has in its place.
 _RELEASE = re.compile(r"([-@](\d{4}-\d\d-\d\d|\d{8}|\d{3,4}|v\d+:\d+)|[-:]latest)+$")
+_FAMILIES = {
+    "gpt": r"gpt|^o\d",
+    "claude": "claude",
+    "gemini": "gemini|gemma",
+    "mistral": r"m[ia](ni|gi)?[sx]tral|codestral|devstral",
+    **{name: name for name in ("deepseek", "llama", "qwen", "grok")},
+}
 
 
-def models_of(jobs: Sequence[Job]) -> list[str]:
+def models_of(jobs: Iterable[Job]) -> list[str]:
     calls = Span.objects.filter(job__in=jobs, kind=SpanKind.MODEL, status=SpanStatus.OK)
     return sorted(calls.exclude(model="").values_list("model", flat=True).distinct())
 
@@ -38,6 +45,31 @@ def unused_model_warning(experiment: Experiment) -> str:
         f"Asking for {experiment.model} had no effect: {who}. "
         'A graph reads the choice from config["configurable"]["model"].'
     )
+
+
+def same_family(first: str, second: str) -> bool:
+    """By the model's name and not the provider's, which may serve many families."""
+    return bool(first and second) and _family(first) == _family(second)
+
+
+def family_warning(experiment: Experiment) -> str:
+    """A judge tends to favour its own family's writing."""
+    judge, called = experiment.judge_model, experiment.answered_by
+    if not judge:
+        return ""
+    if called is None:  # It has not run yet, but its sampled jobs have.
+        called = models_of(Job.objects.filter(pk__in=experiment.results.values("job")))
+    # With no provider in front, the colon of a name such as `phi3:mini` would pass for one.
+    kin = next((name for name in called if same_family(judge, f":{name}")), None)
+    if not kin:
+        return ""
+    return f"The judge, {judge}, is of the same family as {kin}, and may score it too kindly."
+
+
+def _family(name: str) -> str:
+    model = split_model_name(name)[1].lower().rpartition("/")[2]
+    known = (family for family, pattern in _FAMILIES.items() if re.search(pattern, model))
+    return next(known, re.split(r"[^a-z]", model)[0] or model)
 
 
 def _bare(model: str) -> str:

@@ -1,26 +1,21 @@
 """Stores an experiment with a copy of each example, before anything runs."""
 
 import random
-import re
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q
 
-from evals.datasets.columns import Choices
 from evals.datasets.drafts import Draft
+from evals.datasets.finding import Examples
 from evals.datasets.from_jobs import origin_of
-from evals.datasets.reading import Reading, read_dataset_file
-from evals.datasets.services import clean_inputs, drafts_of
+from evals.datasets.services import clean_inputs
 from evals.datasets.setups import EARLIER_TURNS
-from evals.datasets.starter import STARTER, STARTER_GRAPH, starter_drafts
-from evals.models import Dataset, Experiment, Result, Source
+from evals.models import Experiment, Result, Source
 from evals.scorers.custom import load_scorer
 from evals.scorers.expected import EXPECTED, can_score
 from evals.scorers.judge import JUDGE, check_model
@@ -29,65 +24,7 @@ from jobs.errors import InvalidInput
 from jobs.graphs.loading import GraphUnavailable, load_graph
 from jobs.graphs.registry import spec_or_default
 from jobs.models import Job, Purpose, Question
-from jobs.repositories.index.build import Progress
-from jobs.repositories.services import find_or_add_repository
-from jobs.services.submission import DEFAULT_GRAPH
 from jobs.states import JobStatus
-
-
-@dataclass
-class Examples:
-    name: str
-    graph: str
-    drafts: list[Draft]
-    is_partial: bool = False
-    # How a file was read.
-    reading: Reading | None = None
-    # The dataset's own, for the examples that do not say otherwise.
-    match: dict[str, Any] = field(default_factory=dict)
-
-
-def find_examples(
-    *,
-    name_or_file: str,
-    graph: str = "",
-    limit: int | None = None,
-    choices: Choices | None = None,
-    progress: Progress | None = None,
-) -> Examples:
-    """A stored dataset's, the starter set's or a file's. `graph` overrides a dataset's own."""
-    if dataset := Dataset.objects.filter(name=name_or_file).first():
-        found = Examples(dataset.name, graph or dataset.graph, drafts_of(dataset))
-        found.match = dataset.match
-    elif name_or_file == STARTER:
-        found = Examples(STARTER, graph or STARTER_GRAPH, starter_drafts(progress=progress))
-    elif (path := Path(name_or_file).expanduser()).exists():
-        reading = read_dataset_file(path, graph=graph or DEFAULT_GRAPH, choices=choices)
-        found = Examples(path.name, graph or DEFAULT_GRAPH, reading.drafts, reading=reading)
-    else:
-        names = ", ".join([STARTER, *Dataset.objects.values_list("name", flat=True)[:20]])
-        raise InvalidInput(f'"{name_or_file}" is neither a file nor a dataset. Datasets: {names}.')
-    if choices not in (None, Choices()) and not found.reading:
-        raise InvalidInput(f"{found.name} is not a file, so it has no columns or sheets to choose.")
-    if not found.drafts:
-        raise InvalidInput(f"The dataset {found.name} has no examples.")
-    if limit is not None and limit < len(found.drafts):
-        found.drafts, found.is_partial = found.drafts[:limit], True
-    return found
-
-
-def set_repository(*, drafts: Sequence[Draft], pattern: str, progress: Progress | None) -> None:
-    """Point each example at a name, folder or URL, in which `{field}` is from its metadata."""
-    names: dict[str, str] = {}
-    for draft in drafts:
-        source = pattern
-        for name in re.findall(r"\{(\w+)\}", pattern):
-            if name not in draft.metadata:
-                raise InvalidInput(f'{draft.place}: it has no "{name}" to put into {pattern}.')
-            source = source.replace(f"{{{name}}}", str(draft.metadata[name]))
-        if source not in names:
-            names[source] = find_or_add_repository(name_or_source=source, progress=progress).name
-        draft.input["repository"] = names[source]
 
 
 def plan_dataset_run(

@@ -1,6 +1,5 @@
 """A model scores a job's output from 1 to 5 on a rubric."""
 
-import re
 from statistics import fmean
 from typing import Any
 
@@ -8,28 +7,20 @@ from django.db import transaction
 
 from evals.datasets.drafts import digest
 from evals.mirror import mirror_judgement
-from evals.models import Experiment, Judgement
+from evals.models import Judgement
 from evals.run_budget import OutOfMoney, RunBudget
 from evals.scorers import rubrics
 from evals.scorers.material import job_material, thread_material
 from evals.scorers.score import BEST, ONE_TO_FIVE, WORST, Score
-from jobs.costs.model_names import split_model_name
 from jobs.errors import InvalidInput
 from jobs.graphs.chat_models import chat_model
 from jobs.lib.db import released_connection
 from jobs.lib.jsonable import clip_text, describe_error
-from jobs.models import Job, Span, SpanKind
+from jobs.models import Job
 
 JUDGE = "judge"
 OUTPUT_TOKENS = 2000
 MAX_REASON_CHARS = 1000
-_FAMILIES = {
-    "gpt": r"gpt|^o\d",
-    "claude": "claude",
-    "gemini": "gemini|gemma",
-    "mistral": r"m[ia](ni|gi)?[sx]tral|codestral|devstral",
-    **{name: name for name in ("deepseek", "llama", "qwen", "grok")},
-}
 
 
 def check_model(name: str) -> None:
@@ -38,27 +29,6 @@ def check_model(name: str) -> None:
         chat_model(name, max_tokens=OUTPUT_TOKENS)
     except Exception as error:
         raise InvalidInput(f"Cannot use the model {name}: {describe_error(error)}") from error
-
-
-def same_family(first: str, second: str) -> bool:
-    """By the model's name and not the provider's, which may serve many families."""
-    return bool(first and second) and _family(first) == _family(second)
-
-
-def family_warning(experiment: Experiment) -> str:
-    """A judge tends to favour its own family's writing."""
-    judge = experiment.judge_model
-    if not judge:
-        return ""
-    called = experiment.answered_by
-    if called is None:  # It has not run yet, but its sampled jobs have.
-        calls = Span.objects.filter(job__in=experiment.results.values("job"), kind=SpanKind.MODEL)
-        called = [*calls.values_list("model", flat=True).distinct()]
-    used = [f":{name}" for name in called]
-    kin = sorted(name.lstrip(":") for name in used if same_family(judge, name))
-    if not kin:
-        return ""
-    return f"The judge, {judge}, is of the same family as {kin[0]}, and may score it too kindly."
 
 
 def judge_version(*, model: str, graph: str, of_thread: bool = False) -> str:
@@ -139,9 +109,3 @@ def _marks(verdict: Any, rubric: dict[str, str]) -> dict[str, dict[str, Any]]:
         reason = clip_text(str(mark.get("reason") or ""), MAX_REASON_CHARS)
         marks[name] = {"score": score, "reason": reason}
     return marks
-
-
-def _family(name: str) -> str:
-    model = split_model_name(name)[1].lower().rpartition("/")[2]
-    known = (family for family, pattern in _FAMILIES.items() if re.search(pattern, model))
-    return next(known, re.split(r"[^a-z]", model)[0] or model)

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from evals.experiments.answering_models import same_family
 from evals.experiments.comparison import compare, t_value
 from evals.scorers.expected import score_expected
-from evals.scorers.judge import same_family
 
 
 def scores(output, expected, graph="triage", input=None):

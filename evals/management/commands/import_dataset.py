@@ -3,9 +3,9 @@ from typing import Any
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from rich.console import Console
 
+from evals.datasets.finding import set_repository
 from evals.datasets.reading import read_dataset_file
 from evals.datasets.services import import_examples, read_langsmith
-from evals.experiments.planning import set_repository
 from evals.management.options import add_file_options, add_match_option, choices_of, match_chosen
 from evals.models import Dataset
 from jobs.errors import DomainError

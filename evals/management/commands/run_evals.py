@@ -13,16 +13,17 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.utils import timezone
 from rich.console import Console
 
+from evals.datasets.finding import find_examples, set_repository
 from evals.datasets.starter import STARTER
 from evals.experiments import baselines, planning
-from evals.experiments.answering_models import is_chosen, unused_model_warning
+from evals.experiments.answering_models import family_warning, is_chosen, unused_model_warning
 from evals.experiments.report import Report, report_of
 from evals.experiments.running import Run
 from evals.experiments.terminal import print_report, problems, progress_bar
 from evals.management.options import FILE_FLAGS, LATEST, add_run_options, choices_of, match_chosen
 from evals.models import Experiment
 from evals.scorers.expected import EXPECTED
-from evals.scorers.judge import JUDGE, family_warning
+from evals.scorers.judge import JUDGE
 from jobs.errors import DomainError, InvalidInput
 from jobs.lib.jsonable import describe_error
 from jobs.lib.terminal import plain
@@ -119,7 +120,7 @@ class Command(BaseCommand):
             return self._plan_recent(shared)
 
         with indexing_bar(self.aside) as progress:
-            examples = planning.find_examples(
+            examples = find_examples(
                 name_or_file=options.dataset or STARTER,
                 graph=options.graph,
                 limit=options.limit,
@@ -129,9 +130,7 @@ class Command(BaseCommand):
             for line in examples.reading.lines() if examples.reading else ():
                 self.aside.print(plain(line))
             if options.repo:
-                planning.set_repository(
-                    drafts=examples.drafts, pattern=options.repo, progress=progress
-                )
+                set_repository(drafts=examples.drafts, pattern=options.repo, progress=progress)
         return planning.plan_dataset_run(
             examples=examples,
             model=options.model,

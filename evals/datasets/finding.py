@@ -1,0 +1,73 @@
+"""Finds the examples that a command names, and the repository that each is about."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from evals.datasets.columns import Choices
+from evals.datasets.drafts import Draft
+from evals.datasets.reading import Reading, read_dataset_file
+from evals.datasets.services import drafts_of
+from evals.datasets.starter import STARTER, STARTER_GRAPH, starter_drafts
+from evals.models import Dataset
+from jobs.errors import InvalidInput
+from jobs.repositories.index.build import Progress
+from jobs.repositories.services import find_or_add_repository
+from jobs.services.submission import DEFAULT_GRAPH
+
+
+@dataclass
+class Examples:
+    name: str
+    graph: str
+    drafts: list[Draft]
+    is_partial: bool = False
+    # How a file was read.
+    reading: Reading | None = None
+    # The dataset's own, for the examples that do not say otherwise.
+    match: dict[str, Any] = field(default_factory=dict)
+
+
+def find_examples(
+    *,
+    name_or_file: str,
+    graph: str = "",
+    limit: int | None = None,
+    choices: Choices | None = None,
+    progress: Progress | None = None,
+) -> Examples:
+    """A stored dataset's, the starter set's or a file's. `graph` overrides a dataset's own."""
+    if dataset := Dataset.objects.filter(name=name_or_file).first():
+        found = Examples(dataset.name, graph or dataset.graph, drafts_of(dataset))
+        found.match = dataset.match
+    elif name_or_file == STARTER:
+        found = Examples(STARTER, graph or STARTER_GRAPH, starter_drafts(progress=progress))
+    elif (path := Path(name_or_file).expanduser()).exists():
+        reading = read_dataset_file(path, graph=graph or DEFAULT_GRAPH, choices=choices)
+        found = Examples(path.name, graph or DEFAULT_GRAPH, reading.drafts, reading=reading)
+    else:
+        names = ", ".join([STARTER, *Dataset.objects.values_list("name", flat=True)[:20]])
+        raise InvalidInput(f'"{name_or_file}" is neither a file nor a dataset. Datasets: {names}.')
+    if choices not in (None, Choices()) and not found.reading:
+        raise InvalidInput(f"{found.name} is not a file, so it has no columns or sheets to choose.")
+    if not found.drafts:
+        raise InvalidInput(f"The dataset {found.name} has no examples.")
+    if limit is not None and limit < len(found.drafts):
+        found.drafts, found.is_partial = found.drafts[:limit], True
+    return found
+
+
+def set_repository(*, drafts: Sequence[Draft], pattern: str, progress: Progress | None) -> None:
+    """Point each example at a name, folder or URL, in which `{field}` is from its metadata."""
+    names: dict[str, str] = {}
+    for draft in drafts:
+        source = pattern
+        for name in re.findall(r"\{(\w+)\}", pattern):
+            if name not in draft.metadata:
+                raise InvalidInput(f'{draft.place}: it has no "{name}" to put into {pattern}.')
+            source = source.replace(f"{{{name}}}", str(draft.metadata[name]))
+        if source not in names:
+            names[source] = find_or_add_repository(name_or_source=source, progress=progress).name
+        draft.input["repository"] = names[source]

@@ -67,13 +67,34 @@ def request(
     status = response.status_code
     if response.is_success or status in accept:
         return response
-    detail = "the redirect was not followed" if response.is_redirect else _excerpt(response)
+    detail = "the redirect was not followed" if response.is_redirect else _body_excerpt(response)
     raise DeliveryError(
         f"{outgoing.url.host} answered {status}: {detail}".removesuffix(": "),
-        permanent=status < 500 and status not in RETRIED_CLIENT_ERRORS,
-        retry_after=_retry_after(response),
+        permanent=is_permanent(status),
+        retry_after=retry_after(response.headers),
         response=response,
     )
+
+
+def is_permanent(status: int) -> bool:
+    return status < 500 and status not in RETRIED_CLIENT_ERRORS
+
+
+def retry_after(headers: Mapping[str, str]) -> float | None:
+    value = headers.get("Retry-After", "")
+    with contextlib.suppress(ValueError):
+        return max(0.0, float(value))
+    with contextlib.suppress(ValueError, OverflowError):
+        return max(0.0, parsedate_to_datetime(value).timestamp() - time.time())
+    return None
+
+
+def excerpt(body: bytes, *, hiding: Collection[str]) -> str:
+    """The start of an error's body, without the secrets of the request that it may echo."""
+    text = body[: EXCERPT_LENGTH * 10].decode(errors="replace")
+    for secret in sorted(filter(None, hiding), key=len, reverse=True):
+        text = text.replace(secret, SECRET)
+    return " ".join(redact_text(text).split())[:EXCERPT_LENGTH]
 
 
 @cache
@@ -167,22 +188,8 @@ def _read(response: httpx.Response, ignore_body: bool) -> httpx.Response:
     )
 
 
-def _excerpt(response: httpx.Response) -> str:
-    """The start of an error's body, without the secrets of the request that it may echo."""
+def _body_excerpt(response: httpx.Response) -> str:
     url, headers = response.request.url, response.request.headers
     secrets = [url.path, *url.path.split("/"), url.password, *url.params.values()]
     secrets += [value.split(" ")[-1] for name, value in headers.items() if is_secret_name(name)]
-    text = response.content[: EXCERPT_LENGTH * 10].decode(errors="replace")
-    for secret in sorted(secrets, key=len, reverse=True):
-        if len(secret) >= 8:
-            text = text.replace(secret, SECRET)
-    return " ".join(redact_text(text).split())[:EXCERPT_LENGTH]
-
-
-def _retry_after(response: httpx.Response) -> float | None:
-    value = response.headers.get("Retry-After", "")
-    with contextlib.suppress(ValueError):
-        return max(0.0, float(value))
-    with contextlib.suppress(ValueError, OverflowError):
-        return max(0.0, parsedate_to_datetime(value).timestamp() - time.time())
-    return None
+    return excerpt(response.content, hiding=[secret for secret in secrets if len(secret) >= 8])

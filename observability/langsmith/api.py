@@ -2,8 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -11,9 +11,8 @@ from urllib.parse import urlsplit
 from django.conf import settings
 
 from jobs.lib.db import release_connection
-from jobs.lib.redaction import SECRET, redact_text
+from jobs.outbox import http
 from jobs.outbox.channels import DeliveryError
-from jobs.outbox.http import EXCERPT_LENGTH, RETRIED_CLIENT_ERRORS
 
 if TYPE_CHECKING:
     from langsmith import Client
@@ -35,7 +34,7 @@ class LangSmithError(DeliveryError):
     """`status` is None where LangSmith gave no answer."""
 
     def __init__(self, reason: str, *, status: int | None = None, retry_after: float | None = None):
-        refused = status is not None and status < 500 and status not in RETRIED_CLIENT_ERRORS
+        refused = status is not None and http.is_permanent(status)
         super().__init__(reason, permanent=refused, retry_after=retry_after)
         self.status = status
 
@@ -128,16 +127,13 @@ class Api:
             return LangSmithError(f"Could not reach {host}. Check LANGSMITH_ENDPOINT.")
         if response.status_code < 300:
             return LangSmithError(f"{host} gave an answer that is not LangSmith's.")
-        text = response.text[: EXCERPT_LENGTH * 10]
-        if settings.LANGSMITH_API_KEY:
-            text = text.replace(settings.LANGSMITH_API_KEY, SECRET)
-        detail = " ".join(redact_text(text).split())[:EXCERPT_LENGTH]
+        detail = http.excerpt(response.content, hiding=[settings.LANGSMITH_API_KEY])
         if response.status_code in (401, 403):
             detail += " Check LANGSMITH_API_KEY, LANGSMITH_WORKSPACE_ID and LANGSMITH_ENDPOINT."
         return LangSmithError(
             f"{host} answered {response.status_code}: {detail}".removesuffix(": "),
             status=response.status_code,
-            retry_after=_retry_after(response.headers),
+            retry_after=http.retry_after(response.headers),
         )
 
 
@@ -149,9 +145,3 @@ def unless_already_there() -> Iterator[None]:
     except LangSmithError as error:
         if error.status != 409:
             raise
-
-
-def _retry_after(headers: Mapping[str, str]) -> float | None:
-    with suppress(ValueError):
-        return max(0.0, float(headers.get("Retry-After", "")))
-    return None

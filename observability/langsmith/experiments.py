@@ -10,7 +10,6 @@ from typing import Any
 from uuid import NAMESPACE_URL, UUID, uuid5
 
 from django.conf import settings
-from django.utils import timezone
 
 from jobs.errors import InvalidInput
 from jobs.lib.jsonable import to_jsonable
@@ -24,6 +23,7 @@ from observability.langsmith.mirror import (
     mirror_feedback,
 )
 from observability.langsmith.projects import known_project, project_url
+from observability.langsmith.runs import this_hour
 
 # A lane of their own, so that a large experiment holds up no job's trace.
 LANE = "evals"
@@ -138,8 +138,7 @@ def _find_dataset(api: Api, name_or_id: str) -> Json:
 def _start_of(jobs: Iterable[Job]) -> datetime:
     """LangSmith reads an experiment's runs from its start, and we send it when they have ended."""
     # The copy of a production job's run starts on the hour at which it is sent.
-    this_hour = timezone.now().replace(minute=0, second=0, microsecond=0)
-    return min([this_hour, *(job.created_at for job in jobs)]) - timedelta(seconds=1)
+    return min([this_hour(), *(job.created_at for job in jobs)]) - timedelta(seconds=1)
 
 
 def _enqueue_examples(

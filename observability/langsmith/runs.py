@@ -81,26 +81,26 @@ def trace_runs(job: Job, spans: Sequence[Span]) -> list[Json]:
 
 def result_run(job: Job, run_id: UUID) -> tuple[Place, Json]:
     """A copy of a finished job's root alone, under another id."""
-    place = Place(run_id, _this_hour())
+    place = Place(run_id, this_hour())
     return place, _root_run(job, place, place.started_at + timedelta(seconds=job.run_seconds))
 
 
 def review_run(job: Job, root: Place, *, item_id: int, reasons: list[str], at: datetime) -> Json:
-    place = root.child(uuid5(job.pk, f"review:{item_id}"), max(at, _this_hour() - OLDEST_START))
+    place = root.child(uuid5(job.pk, f"review:{item_id}"), max(at, this_hour() - OLDEST_START))
     metadata = {RECORD: "review", "reasons": reasons}
     return _run(job, place, "sent to review", place.started_at, metadata)
 
 
 def _recent_root(job: Job, finished_at: datetime) -> tuple[Place, timedelta]:
     """The root, and by how much an old trace is moved so that LangSmith takes it."""
-    root, hour = root_of(job), _this_hour()
+    root, hour = root_of(job), this_hour()
     if root.started_at >= hour - OLDEST_START:
         return root, timedelta(0)
     delay = max(hour - finished_at, timedelta(0))
     return Place(root.id, max(root.started_at + delay, hour - OLDEST_START)), delay
 
 
-def _this_hour() -> datetime:
+def this_hour() -> datetime:
     """Rounded, so that a retry sends the same times."""
     return timezone.now().replace(minute=0, second=0, microsecond=0)
 

@@ -1,13 +1,12 @@
 """The scheduler's pass over the rules. Whoever holds a rule's row decides for it alone."""
 
-import logging
 from datetime import datetime, timedelta
 
 from django.db import transaction
 from django.db.models import Count, F, Func, Min, Value
 from django.utils import timezone
 
-from jobs.lib.db import OUTAGES
+from jobs.lib.sweeping import sweep
 from jobs.models import Job
 from observability.alerts import findings
 from observability.alerts.levels import MEASURES
@@ -18,8 +17,6 @@ from observability.alerts.services import MOST_JOBS, open_alert, resolve_alert
 from observability.alerts.signals import job_tagged
 from observability.alerts.spend import KEPT, roll_up_spend
 from observability.alerts.wording import counted, the_last
-
-logger = logging.getLogger(__name__)
 
 # How long a first finding waits for the rest of its burst.
 GATHER = timedelta(seconds=10)
@@ -33,16 +30,7 @@ HISTORY_KEPT = timedelta(days=365)
 
 
 def check_rules() -> None:
-    for rule_id in Rule.objects.values_list("pk", flat=True):
-        try:
-            with transaction.atomic():
-                unheld = Rule.objects.select_for_update(no_key=True, skip_locked=True)
-                if rule := unheld.filter(pk=rule_id).first():
-                    _check(rule, timezone.now())
-        except OUTAGES:
-            raise
-        except Exception:
-            logger.exception("The alert rule %s could not be checked.", rule_id)
+    sweep(Rule.objects.values_list("pk", flat=True), _check_unless_held, noun="alert rule")
     with transaction.atomic():
         for alert in Alert.objects.select_for_update(skip_locked=True).filter(FIRING, rule=None):
             resolve_alert(alert=alert, resolution="The rule was deleted.")
@@ -53,6 +41,12 @@ def prune_history() -> None:
     Alert.objects.filter(resolved_at__lt=now - HISTORY_KEPT).delete()
     Hit.objects.filter(rule=None, alert=None).delete()
     MinuteSpend.objects.filter(minute__lt=now - KEPT).delete()
+
+
+def _check_unless_held(rule_id: int) -> None:
+    unheld = Rule.objects.select_for_update(no_key=True, skip_locked=True)
+    if rule := unheld.filter(pk=rule_id).first():
+        _check(rule, timezone.now())
 
 
 def _check(rule: Rule, now: datetime) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from uuid import UUID
 
 from django.db import transaction
@@ -59,7 +60,6 @@ def record_outside_alert(
     name: str,
     summary: str,
     details: Sequence[str] = (),
-    link: str = "",
     job_ids: Sequence[UUID] = (),
     channels: Sequence[str] = (),
     severity: str = Severity.WARNING,
@@ -69,8 +69,7 @@ def record_outside_alert(
         raise InvalidInput(f"No channel is named {min(unknown)!r}.", field="channels")
     notice = Notice(
         clip_text(summary, LONGEST_LINE),
-        clip_text(link, LONGEST_LINE) if link.startswith(("http://", "https://")) else "",
-        [clip_text(line, LONGEST_LINE) for line in details[:MOST_DETAILS]],
+        details=[clip_text(line, LONGEST_LINE) for line in details[:MOST_DETAILS]],
     )
     now = timezone.now()
     alert, is_new = Alert.objects.get_or_create(
@@ -81,7 +80,6 @@ def record_outside_alert(
             "severity": severity,
             "summary": notice.summary,
             "details": [*notice.details, *(f"Job {pk}" for pk in job_ids[:MOST_JOBS])],
-            "link": notice.link,
             "fired_at": now,
             "resolved_at": now,
             **_routes(channels, ()),
@@ -89,8 +87,7 @@ def record_outside_alert(
     )
     if is_new:
         jobs = [(pk, "") for pk in job_ids[:MOST_JOBS]]
-        link = notice.link or _own_page(alert)
-        send_notice(alert, Event.FIRED, Notice(notice.summary, link, notice.details, jobs))
+        send_notice(alert, Event.FIRED, replace(notice, link=_own_page(alert), jobs=jobs))
     return alert
 
 

@@ -2,7 +2,9 @@ import re
 from datetime import timedelta
 from decimal import Decimal
 
+import psycopg
 import pytest
+from django.db import connection
 from django.db.models.functions import Now
 from django.utils import timezone
 
@@ -271,7 +273,18 @@ def test_a_rule_that_cannot_be_checked_holds_up_no_other(check, monkeypatch, cap
     JobFactory()
     check(seconds=30)
     assert Alert.objects.get().name == "stalled"
-    assert "could not be checked" in caplog.text
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_a_locked_job_holds_up_no_rule_but_the_one_that_tags_it(transactional_db, check):
+    [slow], _ = ended(run_seconds=301), JobFactory()
+    with psycopg.connect(**connection.get_connection_params()) as other:
+        other.execute("SELECT FROM jobs_job WHERE id = %s FOR UPDATE", [slow.pk])
+        check(seconds=20)
+    assert Alert.objects.get().name == "stalled"
+
+    check()
+    assert Job.objects.get(pk=slow.pk).tags == ["slow"]
 
 
 def test_pruning_keeps_what_still_fires(db):

@@ -24,13 +24,9 @@ ROWS_SHOWN, CHARACTERS_SHOWN = 5, 400
 _signer = signing.Signer(salt="evals.dataset_import")
 
 
-def graph_field() -> forms.ChoiceField:
-    return forms.ChoiceField(choices=lambda: [(name, name) for name in graph_names()])
-
-
 class ImportForm(ServiceForm):
     name = forms.CharField(max_length=200, help_text="A new dataset, or one to add to.")
-    graph = graph_field()
+    graph = forms.ChoiceField(choices=lambda: [(name, name) for name in graph_names()])
     file = forms.FileField(required=False, help_text="CSV, Excel, JSON, JSON Lines or YAML.")
     langsmith = forms.CharField(label="Or a LangSmith dataset", required=False)
     input_columns = forms.CharField(

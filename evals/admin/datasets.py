@@ -10,12 +10,13 @@ from django.urls import URLPattern, reverse
 from django.utils.html import format_html
 from django.views.decorators.http import require_POST
 
-from evals.admin.dataset_import import ImportForm, graph_field, preview_of
+from evals.admin.dataset_import import ImportForm, preview_of
 from evals.admin.pages import PagesAdmin, require
 from evals.datasets import services
 from evals.datasets.from_jobs import is_rated_down
 from evals.models import Dataset
 from evals.scorers.matching import CHOICES, IGNORED_ARGUMENTS, clean_match, in_words
+from jobs.console.graph_form import GraphModelForm
 from jobs.console.rendering import user_of
 from jobs.errors import DomainError
 from jobs.lib.jsonable import clean_text
@@ -28,8 +29,7 @@ def _match_field(name: str) -> forms.ChoiceField:
     return forms.ChoiceField(choices=CHOICES[name].items(), required=False)
 
 
-class DatasetForm(forms.ModelForm[Dataset]):
-    graph = graph_field()
+class DatasetForm(GraphModelForm):
     tool_calls = _match_field("tool_calls")
     arguments = _match_field("arguments")
     ignored_arguments = forms.CharField(
@@ -48,7 +48,8 @@ class DatasetForm(forms.ModelForm[Dataset]):
         self.instance.match = clean_match(
             {name: how for name, how in chosen.items() if how and how != usual.get(name)}
         )
-        return super().save(commit)
+        dataset: Dataset = super().save(commit)
+        return dataset
 
 
 @admin.register(Dataset)

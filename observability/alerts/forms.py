@@ -2,7 +2,7 @@ from typing import Any
 
 from django import forms
 
-from jobs.graphs.registry import graph_names
+from jobs.console.graph_form import GraphModelForm
 from observability.alerts.models import ChannelName, Rule
 
 
@@ -19,8 +19,7 @@ class TrialForm(forms.ModelForm[Rule]):
             self.initial["threshold"] = f"{self.instance.threshold.normalize():f}"
 
 
-class RuleForm(TrialForm):
-    graph = forms.ChoiceField(required=False)
+class RuleForm(GraphModelForm, TrialForm):
     channels = forms.MultipleChoiceField(
         choices=ChannelName.choices, widget=forms.CheckboxSelectMultiple, required=False
     )
@@ -32,10 +31,3 @@ class RuleForm(TrialForm):
             *("severity", "channels", "recipients", "webhooks", "tag"),
         )
         widgets = {"webhooks": forms.CheckboxSelectMultiple}
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        # A graph that is no longer served stays the rule's until somebody changes it.
-        names = dict.fromkeys(["", *graph_names(), self.instance.graph])
-        if isinstance(field := self.fields.get("graph"), forms.ChoiceField):
-            field.choices = [(name, name or "Every graph") for name in names]

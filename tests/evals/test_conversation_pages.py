@@ -137,6 +137,15 @@ def test_a_reviewer_compares_two_runs_and_changes_what_is_expected(
     ]
 
 
+def test_a_dataset_keeps_a_graph_that_is_no_longer_served(admin_client):
+    url = f"/admin/evals/dataset/{Dataset.objects.create(name='old', graph='gone').pk}/change/"
+
+    assert '<option value="gone" selected>' in admin_client.get(url).text
+    admin_client.post(url, {"name": "renamed", "graph": "gone"})
+
+    assert Dataset.objects.values_list("name", "graph").get() == ("renamed", "gone")
+
+
 def test_an_admin_loosens_a_datasets_match_and_a_reviewer_reads_it(
     admin_client, reviewer_client, graphs
 ):

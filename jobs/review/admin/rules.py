@@ -1,30 +1,19 @@
 from typing import Any
 
-from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
 from jobs.console.access import ReviewersAdmin
-from jobs.graphs.registry import graph_names
+from jobs.console.graph_form import GraphModelForm
 from jobs.review.models import ReviewRule
 from jobs.services.permissions import is_admin, is_reviewer
-
-
-class ReviewRuleForm(forms.ModelForm[ReviewRule]):
-    graph = forms.ChoiceField(required=False)
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if "graph" in self.fields:  # It is not, for one who may only read the rule.
-            names = dict.fromkeys(["", *graph_names(), self.instance.graph])
-            self.fields["graph"].choices = [(name, name or "Every graph") for name in names]  # type: ignore[attr-defined]
 
 
 @admin.register(ReviewRule)
 class ReviewRuleAdmin(ReviewersAdmin):
     """Any reviewer adds rules. Only its owner or an admin changes one."""
 
-    form = ReviewRuleForm
+    form = GraphModelForm
     list_display = (
         *("name", "graph", "tag", "tool", "min_cost_usd", "percent", "reviews", "is_active"),
         "owner",

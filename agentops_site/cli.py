@@ -55,20 +55,25 @@ SERVERS = {"serve", "worker", "rqworker", "rqworker-pool", "scheduler"}
 class Utility(ManagementUtility):
     def fetch_command(self, subcommand: str) -> BaseCommand:
         command = super().fetch_command(subcommand)
-        wants_help = self.argv[1] == "help" or {"-h", "--help"} & set(self.argv)
-        if not wants_help and (subcommand == "serve" or subcommand not in WITHOUT_SCHEMA):
-            _refuse_clustered_redis()
-        if not wants_help and subcommand not in WITHOUT_SCHEMA:
-            require_schema()
-            connections.close_all()
-        elif not wants_help and subcommand == "dbshell":
-            configured_servers().attach()
-            if not shutil.which("psql"):
-                os.environ["PATH"] += f"{os.pathsep}{find_program('psql').parent}"
-                os.environ.update(tls_environment())
+        if self.argv[1] != "help" and {"-h", "--help"}.isdisjoint(self.argv):
+            _prepare_for(subcommand)
         if subcommand in SERVERS:
             mask_output()
         return command
+
+
+def _prepare_for(subcommand: str) -> None:
+    if subcommand == "serve":
+        _refuse_clustered_redis()
+    elif subcommand == "dbshell":
+        configured_servers().attach()
+        if not shutil.which("psql"):
+            os.environ["PATH"] += f"{os.pathsep}{find_program('psql').parent}"
+            os.environ.update(tls_environment())
+    elif subcommand not in WITHOUT_SCHEMA:
+        _refuse_clustered_redis()
+        require_schema()
+        connections.close_all()
 
 
 def _refuse_clustered_redis() -> None:

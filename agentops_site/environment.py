@@ -62,8 +62,8 @@ class Environment(environ.Env):
             raise ImproperlyConfigured(f"Set {var}.")
         return self._most_private(var, value)
 
-    def at_least(self, lowest: int, var: str, *, default: int) -> int:
-        value: int = self.int(var, default=default)
+    def at_least(self, lowest: int, var: str, *, default: Number) -> Number:
+        value: Number = self.get_value(var, cast=type(default), default=default)
         if value < lowest:
             raise self.refusal(var, f"must be {lowest} or more, not {value}")
         return value

@@ -6,7 +6,7 @@ class EvalsConfig(AppConfig):
     name = "evals"
 
     def ready(self) -> None:
-        from evals.checks import check_settings
+        from evals.checks import check_rubrics
         from evals.datasets.services import learn_from_review
         from evals.live import draw_for_judging
         from evals.quality import judged_quality
@@ -16,7 +16,7 @@ class EvalsConfig(AppConfig):
         from jobs.signals import job_erasing, job_finished
         from observability.quality import register_quality_source
 
-        checks.register(check_settings)
+        checks.register(check_rubrics)
         job_finished.connect(draw_for_judging)
         job_erasing.connect(forget_job)
         review_decided.connect(learn_from_review)

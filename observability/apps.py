@@ -3,7 +3,6 @@ from django.apps import AppConfig
 
 class ObservabilityConfig(AppConfig):
     name = "observability"
-    default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
         from jobs.signals import job_finishing

@@ -9,8 +9,8 @@ from functools import partial
 
 from django.db import connections
 
-from agentops_site.schedule import Task
 from agentops_site.scheduler.daily import run_if_due
+from agentops_site.scheduler.tasks import Task
 
 logger = logging.getLogger(__name__)
 

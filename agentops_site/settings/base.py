@@ -15,6 +15,8 @@ BASE_DIR = PACKAGE_DIR.parent
 IN_CHECKOUT = (BASE_DIR / "manage.py").is_file()
 
 env = load_environment()
+# The file that the settings came from, if any. Another that a manifest names is its graphs'.
+AGENTOPS_ENV_FILE = env.file.absolute()
 
 # Without this, loading a checkpoint imports and calls whatever class it names.
 os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"

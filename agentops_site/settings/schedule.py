@@ -1,4 +1,4 @@
-"""The scheduler's tasks. `agentops_site.schedule` reads them."""
+"""The scheduler's tasks. `agentops_site.scheduler.tasks` reads them."""
 
 from typing import Any
 

@@ -9,12 +9,6 @@ from redis.connection import parse_url
 from agentops_site.embedded import EmbeddedServers
 from agentops_site.settings.base import AGENTOPS_HOME, env
 
-# The file that these came from, if any. Another that a manifest names is its graphs'.
-AGENTOPS_ENV_FILE = env.file.absolute()
-
-# The proxies whose X-Forwarded-For and X-Forwarded-Proto are believed.
-FORWARDED_ALLOW_IPS = env.str("FORWARDED_ALLOW_IPS", default="127.0.0.1,::1")
-
 _database_url = env.str("DATABASE_URL", default="").strip()
 _redis_url = env.str("REDIS_URL", default="").strip()
 AGENTOPS_EMBEDDED = {

@@ -4,8 +4,6 @@ from datetime import timedelta
 from typing import Any
 from urllib.parse import urlsplit
 
-from django.core.exceptions import ImproperlyConfigured
-
 from agentops_site import __version__
 from agentops_site.settings.base import BASE_DIR, IN_CHECKOUT, PACKAGE_DIR, env
 
@@ -14,15 +12,17 @@ AGENTOPS_PUBLIC_URL = (
 )
 _public = urlsplit(AGENTOPS_PUBLIC_URL)
 if _public.scheme not in ("http", "https") or not _public.hostname:
-    raise ImproperlyConfigured("AGENTOPS_PUBLIC_URL must look like https://agentops.example.com.")
+    raise env.refusal("AGENTOPS_PUBLIC_URL", "must look like https://agentops.example.com")
 
 ALLOWED_HOSTS = [
     "localhost",
     "127.0.0.1",
     "[::1]",
     _public.hostname,
-    *env.list("AGENTOPS_ALLOWED_HOSTS", default=[]),
+    *env.names("AGENTOPS_ALLOWED_HOSTS"),
 ]
+# The proxies whose X-Forwarded-For and X-Forwarded-Proto are believed.
+FORWARDED_ALLOW_IPS = env.str("FORWARDED_ALLOW_IPS", default="127.0.0.1,::1")
 
 MIDDLEWARE = [
     "observability.metrics.middleware.measure_requests",

@@ -4,7 +4,6 @@ from django.db.models.signals import pre_delete
 
 class CostsConfig(AppConfig):
     name = "jobs.costs"
-    default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
         from jobs.costs.tallies import keep_deleted_job

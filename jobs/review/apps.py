@@ -3,7 +3,6 @@ from django.apps import AppConfig
 
 class ReviewConfig(AppConfig):
     name = "jobs.review"
-    default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
         from jobs.review.intake import review_if_doubtful

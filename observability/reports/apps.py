@@ -3,7 +3,6 @@ from django.apps import AppConfig
 
 class ReportsConfig(AppConfig):
     name = "observability.reports"
-    default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
         from jobs.signals import process_started

@@ -40,6 +40,7 @@ def test_documented_production_settings_pass_the_deployment_check(run, tmp_path)
     [
         ("AGENTOPS_REQUESTS_PER_MINUTE", "many"),
         ("AGENTOPS_HTTP_THREADS", "0"),
+        ("AGENTOPS_JUDGE_PERCENT", "101"),
         ("AGENTOPS_LOG_LEVEL", "loud"),
         ("AGENTOPS_PUBLIC_URL", "example.com"),
         ("AGENTOPS_HOME", "/dev/null/home"),

@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 from django.utils import timezone
 
-from evals.checks import check_settings
+from evals.checks import check_rubrics
 from evals.daily import JudgeUnavailable, judge_recent_jobs
 from evals.models import DailyEvalResult, Experiment
 from evals.quality import record_daily_result
@@ -111,15 +111,7 @@ def test_a_day_that_the_judge_failed_is_tried_again(transactional_db, judge):
     assert rows() == [(6, 1)]
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [
-        ("AGENTOPS_JUDGE_PERCENT", 101),
-        ("AGENTOPS_JUDGE_DAILY_USD", Decimal("NaN")),
-        ("AGENTOPS_JUDGE_RUBRICS", {"echo": "Be kind."}),
-    ],
-)
-def test_a_bad_setting_is_named(settings, name, value):
-    setattr(settings, name, value)
+def test_a_bad_rubric_is_named(settings):
+    settings.AGENTOPS_JUDGE_RUBRICS = {"echo": "Be kind."}
 
-    assert [error.msg.split()[0] for error in check_settings()] == [name]
+    assert [error.msg.split()[0] for error in check_rubrics()] == ["AGENTOPS_JUDGE_RUBRICS"]

@@ -5,8 +5,8 @@ from typing import Any
 
 from agentops_site.management.commands import worker
 from agentops_site.management.rq_options import add_rq_arguments, apply_rq_arguments
-from agentops_site.schedule import load_schedule
 from agentops_site.scheduler.runner import Scheduler
+from agentops_site.scheduler.tasks import load_schedule
 from jobs.lib.arguments import whole_number
 from jobs.runtime.worker import SlotWorker
 from jobs.signals import process_started

@@ -5,8 +5,8 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.db import connections
 
-from agentops_site.schedule import Task, load_schedule
 from agentops_site.scheduler.runner import Scheduler
+from agentops_site.scheduler.tasks import Task, load_schedule
 from jobs.signals import process_started
 from tests.support.waiting import wait_until
 

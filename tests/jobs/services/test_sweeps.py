@@ -9,8 +9,8 @@ import pytest
 from django.db import connection, transaction
 from django.utils import timezone
 
-from agentops_site.schedule import load_schedule
 from agentops_site.scheduler.runner import Scheduler
+from agentops_site.scheduler.tasks import load_schedule
 from jobs import signals
 from jobs.lib.db import released_connection
 from jobs.lib.sweeping import sweep

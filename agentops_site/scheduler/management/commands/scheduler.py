@@ -6,8 +6,8 @@ from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError
 from django.db import connections
 
-from agentops_site.schedule import load_schedule
 from agentops_site.scheduler.runner import Scheduler
+from agentops_site.scheduler.tasks import load_schedule
 from jobs.signals import process_started
 
 

@@ -17,6 +17,7 @@ from django_rq.models import Dashboard
 
 from jobs.errors import InvalidInput
 from jobs.models import SpendingLimit
+from jobs.services.permissions import is_admin
 
 from .models import ApiToken
 from .roles import Role, require_another_admin, role_of, set_role
@@ -138,7 +139,7 @@ class AdminsOnlyQueueAdmin(QueueAdmin):
 def _admins_only(view: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(view)
     def guarded(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        if not request.user.is_superuser:
+        if not is_admin(request.user):
             raise PermissionDenied
         return view(request, *args, **kwargs)
 

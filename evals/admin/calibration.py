@@ -7,9 +7,10 @@ from django.shortcuts import redirect
 from django.urls import URLPattern
 
 from evals import calibration
-from evals.admin.pages import PagesAdmin, ReadOnlyAdmin, require
+from evals.admin.pages import PagesAdmin, require
 from evals.live import judge_soon
 from evals.models import Calibration
+from jobs.console.access import ReadOnlyAdmin
 from jobs.graphs.registry import graph_names
 from jobs.lib.jsonable import clean_text
 

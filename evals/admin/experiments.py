@@ -11,7 +11,7 @@ from django.urls import URLPattern, reverse
 from django.views.decorators.http import require_POST
 
 from evals.admin.export import report_as_csv
-from evals.admin.pages import PagesAdmin, ReadOnlyAdmin, require
+from evals.admin.pages import PagesAdmin, require
 from evals.experiments import breakdown
 from evals.experiments.answering_models import is_chosen, model_label, unused_model_warning
 from evals.experiments.baselines import pin_baseline
@@ -20,6 +20,7 @@ from evals.experiments.report import report_of
 from evals.models import Experiment
 from evals.scorers.expectation import answered_turn
 from jobs.console import display
+from jobs.console.access import ReadOnlyAdmin
 from jobs.console.lists import LargeTableAdmin
 from jobs.errors import DomainError
 from observability.langsmith.experiments import experiment_url

@@ -19,14 +19,6 @@ class PagesAdmin(admin.ModelAdmin):
         return TemplateResponse(request, f"evals/{template}.html", shared | context)
 
 
-class ReadOnlyAdmin(admin.ModelAdmin):
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
-
-
 def require(request: HttpRequest, permission: str) -> None:
     if not request.user.has_perm(f"evals.{permission}"):
         raise PermissionDenied

@@ -8,9 +8,9 @@ from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html
 
-from evals.admin.pages import ReadOnlyAdmin
 from evals.models import DailyEvalResult, Judgement
 from jobs.console import display
+from jobs.console.access import ReadOnlyAdmin
 from jobs.console.lists import LargeTableAdmin
 
 

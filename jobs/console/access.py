@@ -28,7 +28,17 @@ def reviewer_path(route: str, view: View, name: str) -> URLPattern:
     return path(route, admin.site.admin_view(reviewers_only(view)), name=name)
 
 
-class ReviewersAdmin(admin.ModelAdmin):
+class ReadOnlyAdmin(admin.ModelAdmin):
+    """The product writes these rows, and people only read or delete them."""
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+
+class ReviewersAdmin(ReadOnlyAdmin):
     """Reviewers read these rows. Nobody edits them but through a service."""
 
     def has_module_permission(self, request: HttpRequest) -> bool:
@@ -36,12 +46,6 @@ class ReviewersAdmin(admin.ModelAdmin):
 
     def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return is_reviewer(request.user)
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return False

@@ -11,7 +11,7 @@ from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
-from jobs.errors import Conflict, Forbidden, InvalidInput
+from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import spec_or_default
 from jobs.lib.jsonable import clean_text, clip_text, to_jsonable
 from jobs.lib.messages import last_reply, with_last_reply
@@ -24,7 +24,7 @@ from jobs.review.tool_calls import Calls, calls_vouched_for, clean_calls, presum
 from jobs.services.corrections import correct_thread
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
-from jobs.services.permissions import is_admin, is_reviewer
+from jobs.services.permissions import check_reviewer, is_admin
 from jobs.services.replays import rerun_job
 
 __all__ = ["decide", "give_feedback", "reserve", "reserve_next", "send_to_review", "skip"]
@@ -136,8 +136,7 @@ def decide(
 
 
 def _lock_for(user: User, item_id: int) -> ReviewItem:
-    if not is_reviewer(user):
-        raise Forbidden("Only a reviewer may do that.")
+    check_reviewer(user)
     item = ReviewItem.objects.select_for_update().get(pk=item_id)
     if not item.is_open:
         raise Conflict(f"{item.reviewer} has already decided this: {item.verdict}.")

@@ -62,6 +62,11 @@ def is_reviewer(user: AnyUser) -> bool:
     )
 
 
+def check_reviewer(user: User) -> None:
+    if not is_reviewer(user):
+        raise Forbidden("Only a reviewer may do that.")
+
+
 def jobs_visible_to(user: AnyUser) -> QuerySet[Job]:
     if is_reviewer(user):
         return Job.objects.all()

@@ -11,6 +11,7 @@ from django.urls import URLPattern, path, reverse
 from django.utils.html import format_html, format_html_join
 from django.views.decorators.http import require_POST
 
+from jobs.console.access import ReadOnlyAdmin
 from jobs.console.display import ago, badge
 from jobs.console.lists import LargeTableAdmin
 from jobs.errors import InvalidInput
@@ -127,16 +128,10 @@ class StateFilter(admin.SimpleListFilter):
 
 
 @admin.register(Alert)
-class AlertAdmin(LargeTableAdmin):
+class AlertAdmin(ReadOnlyAdmin, LargeTableAdmin):
     list_display = ("name", "state", "what_happened", "fired", "resolved")
     list_filter = (StateFilter, "rule", "severity")
     fields = ("name",)  # The page is a template of its own.
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Alert | None = None) -> bool:
-        return False
 
     def has_delete_permission(self, request: HttpRequest, obj: Alert | None = None) -> bool:
         return False

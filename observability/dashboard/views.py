@@ -1,13 +1,13 @@
 from typing import Any
 from uuid import UUID
 
-from django.contrib import admin
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404
 from django.template.response import TemplateResponse
 
 from jobs.console.access import reviewers_only
 from jobs.console.lists import bounded_count, with_titles
+from jobs.console.rendering import page
 from jobs.models import Job, Purpose, Question, Span, Worker
 from jobs.outbox.models import Message, MessageStatus
 from jobs.review.models import OPEN, ReviewItem
@@ -21,13 +21,12 @@ SHOWN = 6
 
 
 def dashboard(request: HttpRequest) -> HttpResponse:
-    context = admin.site.each_context(request) | {"title": "Dashboard"}
     if not is_reviewer(request.user):
-        return TemplateResponse(request, "console/dashboard/closed.html", context)
+        return page(request, "dashboard/closed", title="Dashboard")
     chosen = key if (key := request.GET.get("period", "")) in PERIODS else DEFAULT_PERIOD
     graph = request.GET.get("graph", "")
     newest = Job.objects.order_by("-created_at")
-    context |= {
+    context = {
         "periods": PERIODS,
         "chosen_period": chosen,
         "period": PERIODS[chosen],
@@ -37,7 +36,7 @@ def dashboard(request: HttpRequest) -> HttpResponse:
         **_right_now(),
         **overview(PERIODS[chosen], graph),
     }
-    return TemplateResponse(request, "console/dashboard/index.html", context)
+    return page(request, "dashboard/index", title="Dashboard", **context)
 
 
 @reviewers_only

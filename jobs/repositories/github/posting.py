@@ -17,8 +17,8 @@ from jobs.repositories.github.issues import issue_row
 from jobs.repositories.github.models import Issue, Report, text_digest
 from jobs.repositories.github.names import find_repository
 from jobs.repositories.reports.reading import TRIAGE, report_of
-from jobs.review.intake import send_to_review
 from jobs.review.models import ReviewItem, Verdict
+from jobs.review.services import send_to_review
 from jobs.services.permissions import is_reviewer
 from jobs.states import JobStatus
 

@@ -1,8 +1,8 @@
 from django import forms
 from django.contrib import admin
 from django.db import models
-from django.http import HttpRequest
 
+from jobs.console.access import ReadOnlyAdmin
 from jobs.repositories.issues.models import EarlierIssue, LabelMapping
 
 
@@ -24,7 +24,7 @@ class LabelMappingInline(admin.StackedInline[LabelMapping, models.Model]):
 
 
 @admin.register(EarlierIssue)
-class EarlierIssueAdmin(admin.ModelAdmin[EarlierIssue]):
+class EarlierIssueAdmin(ReadOnlyAdmin):
     """Issues are written by imports and webhooks. Here they can be read and deleted."""
 
     list_display = ("number", "title", "repository", "kind", "labels")
@@ -34,9 +34,3 @@ class EarlierIssueAdmin(admin.ModelAdmin[EarlierIssue]):
     search_fields = ("title", "=number")
     show_full_result_count = False
     fields = ("repository", "number", "title", "url", "labels", "kind", "body", "updated_at")
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: EarlierIssue | None = None) -> bool:
-        return False

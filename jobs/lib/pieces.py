@@ -39,14 +39,6 @@ class Piece(NamedTuple):
     refs: Sequence[bytes]
 
 
-def split(data: bytes, known: Container[bytes]) -> tuple[bytes, dict[bytes, Piece]]:
-    """The digest that `join` takes, and the pieces that it needs beyond those that are `known`."""
-    cutter, digest = _Cutter(known), _digest(data)
-    if digest not in known:
-        cutter.add(digest, cutter.inside(data, 0))
-    return digest, cutter.new
-
-
 def join(digest: bytes, pieces: Mapping[bytes, Piece]) -> bytes:
     """Raises `KeyError` if a piece is missing."""
     joined: list[bytes] = []
@@ -69,12 +61,26 @@ class _Ref(bytes):
 Parts = list[bytes]
 
 
-class _Cutter:
+class Cutter:
+    """Gathers in `new` the pieces that its values need beyond those that are `known`."""
+
     def __init__(self, known: Container[bytes]) -> None:
         self._known = known
         self.new: dict[bytes, Piece] = {}
+        self._full_at = 0
 
-    def add(self, digest: bytes | None, parts: Parts) -> Parts:
+    def split(self, data: bytes) -> bytes:
+        """The digest that `join` takes."""
+        self._full_at = len(self.new) + MOST_NEW_PIECES
+        digest = _digest(data)
+        if not self._has(digest):
+            self._add(digest, self._inside(data, 0))
+        return digest
+
+    def _has(self, digest: bytes) -> bool:
+        return digest in self._known or digest in self.new
+
+    def _add(self, digest: bytes | None, parts: Parts) -> Parts:
         """A group is named by its parts, which spares hashing its content once more."""
         own: list[Parts] = [[]]
         refs = []
@@ -87,11 +93,11 @@ class _Cutter:
         body = ormsgpack.packb([b"".join(each) for each in own])
         # No MessagePack begins with this byte, so a group's name is never a value's.
         digest = digest or _digest(b"".join([b"\xc1", body, *refs]))
-        if digest not in self._known:
+        if not self._has(digest):
             self.new[digest] = Piece(body, refs)
         return [_Ref(digest)]
 
-    def inside(self, data: bytes, depth: int) -> Parts:
+    def _inside(self, data: bytes, depth: int) -> Parts:
         if data[0] in _TEXTS or depth > MAX_DEPTH:
             return [data]
         if head := _EXTENSION_HEADS.get(data[0]):
@@ -107,13 +113,13 @@ class _Cutter:
         if len(data) < SMALLEST_PIECE:
             return [data]
         digest = _digest(data)
-        if digest in self._known or digest in self.new:
+        if self._has(digest):
             return [_Ref(digest)]
         if self._is_full():
             return [data]
-        parts = self.inside(data, depth)
+        parts = self._inside(data, depth)
         is_own = is_item or data[0] in _TEXTS or sum(map(len, parts)) >= HEAVY
-        return self.add(digest, parts) if is_own else parts
+        return self._add(digest, parts) if is_own else parts
 
     def _grouped(self, items: list[Parts]) -> list[Parts]:
         """An item's content says whether a group ends there, so its place in the list does not."""
@@ -127,12 +133,12 @@ class _Cutter:
             may_end = (refs > 1 or size >= HEAVY) and crc32(item) % USUAL_GROUP == 0
             must_end = refs >= LARGEST_GROUP or size >= HEAVY * LARGEST_GROUP
             if (may_end or must_end) and not self._is_full():
-                groups.append(self.add(None, group))
+                groups.append(self._add(None, group))
                 group, refs, size = [], 0, 0
         return [*(self._grouped(groups) if len(groups) > USUAL_GROUP else groups), group]
 
     def _is_full(self) -> bool:
-        return len(self.new) >= MOST_NEW_PIECES
+        return len(self.new) >= self._full_at
 
 
 def _items(data: bytes) -> tuple[list[bytes], bool]:

@@ -65,9 +65,11 @@ class SharedObject(dict[str, Any]):
 
     def __init__(self, value: dict[str, Any], reference: Reference) -> None:
         super().__init__(value)
+        sizes = {name: len(ormsgpack.packb(each)) for name, each in value.items()}
+        self.size = sum(sizes.values())
         # Small members stay beside it, where SQL can filter on them.
         self.stored = {
-            name: MARK if len(ormsgpack.packb(each)) >= pieces.SMALLEST_VALUE else each
+            name: MARK if sizes[name] >= pieces.SMALLEST_VALUE else each
             for name, each in value.items()
         } | reference
 

@@ -29,6 +29,7 @@ from jobs.lib.jsonable import describe_error, to_jsonable
 from jobs.lib.redaction import hold_secrets_of
 from jobs.lib.tracebacks import masked_traceback
 from jobs.models import Job, Question
+from jobs.models.piece import SharedObject
 from jobs.runtime.current import current_job
 from jobs.runtime.graph_input import GraphInput, graph_input
 from jobs.runtime.own_server import connect_sdk
@@ -134,11 +135,11 @@ class GraphRun:
         )
 
     def _outcome_of(self, spec: GraphSpec, result: Result) -> Outcome:
-        outcome = self._stop(result) if result.stop else self._completion(spec, result)
         if self._job.thread_id is None:
-            return outcome
+            return self._ending(spec, result, None)
         copied = StateCopy.of(result.values, result.stop, self._job.checkpoint_id)
         copied = replace(copied, values=self._shared(copied.values))
+        outcome = self._ending(spec, result, copied.values)
 
         def copy_state_first(job: Job) -> None:
             copy_state(job, copied)
@@ -146,7 +147,25 @@ class GraphRun:
 
         return copy_state_first
 
-    def _stop(self, result: Result) -> Outcome:
+    def _ending(self, spec: GraphSpec, result: Result, thread_values: Any) -> Outcome:
+        def output(value: Any) -> Any:
+            # Mostly it is the whole state, which has just been converted and cut for the thread.
+            fits = (
+                isinstance(thread_values, SharedObject)
+                and thread_values.size <= LONGEST_OUTPUT_CHARS
+            )
+            if fits and _has_same_members(value, result.state):
+                return thread_values
+            return self._shared(to_jsonable(value, max_chars=LONGEST_OUTPUT_CHARS))
+
+        if not result.stop:
+            return partial(
+                finish,
+                status=JobStatus.COMPLETED,
+                state=result.state,
+                output=output(spec.output(result.state) if spec.output else result.output),
+                confidence=_confidence(result.state),
+            )
         questions = [
             Question(
                 interrupt_id=interrupt.id,
@@ -157,25 +176,17 @@ class GraphRun:
             for interrupt in {each.id: each for each in result.interrupts}.values()
         ]
         if self._job.is_run:
-            output = self._output(result.output)
-            return partial(end_with_questions, questions=questions, output=output)
+            return partial(end_with_questions, questions=questions, output=output(result.output))
         return partial(ask_questions, questions=questions) if questions else _pause_at_breakpoint
-
-    def _completion(self, spec: GraphSpec, result: Result) -> Outcome:
-        return partial(
-            finish,
-            status=JobStatus.COMPLETED,
-            state=result.state,
-            output=self._output(spec.output(result.state) if spec.output else result.output),
-            confidence=_confidence(result.state),
-        )
-
-    def _output(self, value: Any) -> Any:
-        return self._shared(to_jsonable(value, max_chars=LONGEST_OUTPUT_CHARS))
 
     def _shared(self, value: Any) -> Any:
         """On a thread, each turn's result repeats the earlier ones."""
         return self._journal.share(value) if self._job.shares_checkpoints else value
+
+
+def _has_same_members(output: Any, state: Mapping[str, Any]) -> bool:
+    has_keys = bool(state) and isinstance(output, dict) and output.keys() == state.keys()
+    return has_keys and all(output[name] is each for name, each in state.items())
 
 
 def _pause_at_breakpoint(job: Job) -> None:

@@ -30,8 +30,14 @@ from jobs.models import (
 )
 from jobs.outbox.services import discard_messages
 from jobs.services.permissions import is_admin
-from jobs.services.threads import clear_thread, lock_jobs_of, with_side_threads
-from jobs.services.turns import unfinished_jobs
+from jobs.services.threads import (
+    clear_locked_thread,
+    clear_thread,
+    lock_jobs_of,
+    side_threads,
+    with_side_threads,
+)
+from jobs.services.turns import lock_threads, unfinished_jobs
 from jobs.storage.checkpoint_history import delete_checkpoints, keep_latest_checkpoint
 from jobs.storage.pieces import delete_pieces, sweep_pieces, sweep_soon
 
@@ -121,7 +127,8 @@ def _expire(thread_id: UUID, due: QuerySet[Thread], strategy: str) -> None:
     if found is None or unfinished_jobs(found.pk).exists():
         return
     if strategy == Expiry.DELETE:
-        for each in with_side_threads(found.pk):
+        clear_locked_thread(found)
+        for each in side_threads(found.pk):
             clear_thread(each)
     else:
         keep_latest_checkpoint(found.checkpoint_key)
@@ -186,7 +193,9 @@ def _drop_own_state(job_ids: Sequence[UUID]) -> None:
     delete_checkpoints(keys)
     delete_pieces(keys)
     sharing = Job.objects.filter(pk__in=job_ids, thread__is_temporary=False)
-    sweep_soon(set(sharing.values_list("thread", flat=True)))
+    thread_ids = set(sharing.values_list("thread", flat=True))
+    lock_threads(Thread.objects.filter(pk__in=thread_ids))
+    sweep_soon(thread_ids)
     Thread.objects.filter(is_temporary=True, jobs__in=job_ids).update(
         values=None, interrupts={}, metadata={}, config={}
     )

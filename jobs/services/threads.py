@@ -135,8 +135,12 @@ def delete_thread(*, caller: Caller, thread: Thread) -> None:
 
 
 def with_side_threads(thread_id: UUID) -> Iterator[UUID]:
-    """It, and then those that its `RemoteGraph` nodes made, which repeat what it said."""
     yield thread_id
+    yield from side_threads(thread_id)
+
+
+def side_threads(thread_id: UUID) -> Iterator[UUID]:
+    """Those that its `RemoteGraph` nodes made, which repeat what it said."""
     for side in Thread.objects.filter(parent=thread_id).values_list("pk", flat=True):
         yield from with_side_threads(side)
 
@@ -154,16 +158,21 @@ def clear_thread(thread_id: UUID) -> bool:
     thread = lock_thread(thread_id)
     if unfinished_jobs(thread_id).exists():
         return False
+    clear_locked_thread(thread)
+    return True
+
+
+def clear_locked_thread(thread: Thread) -> None:
+    """The caller holds its row, and those of its jobs, which have all ended."""
     delete_checkpoints([thread.checkpoint_key])
-    sweep_soon([thread_id])
-    withdraw_questions(thread_id)
+    sweep_soon([thread.pk])
+    withdraw_questions(thread.pk)
     Cron.objects.filter(thread=thread).delete()
     thread.jobs.filter(left_thread=False).update(left_thread=True)
     save_thread(
         thread, deleted_at=timezone.now(), values=None, interrupts={}, metadata={}, config={}
     )
-    transaction.on_commit(lambda: announce_thread(thread_id))
-    return True
+    transaction.on_commit(lambda: announce_thread(thread.pk))
 
 
 @transaction.atomic

@@ -15,7 +15,7 @@ from django.db import connection
 
 from jobs.models import Job
 from jobs.models.piece import REACHABLE
-from jobs.storage.pieces import IN_PIECES, load_values
+from jobs.storage.pieces import IN_PIECES, join_blobs
 
 TABLES = ("checkpoints", "checkpoint_blobs", "checkpoint_writes")
 # LangGraph wakes a node by writing to a channel of this name.
@@ -174,10 +174,8 @@ def _next_nodes(job: Job, triggers: list[str], blobs: str | None) -> list[str]:
     """Those that an edge leads to, that a `Send` names, or whose join is complete."""
     nodes = {name.removeprefix(_TRIGGER_PREFIX) for name in triggers}
     for channel, (kind, encoded) in json.loads(blobs or "{}").items():
-        blob = b64decode(encoded)
-        value = _unpack(
-            load_values(job.checkpoint_key, [blob])[blob] if kind == IN_PIECES else blob
-        )
+        [(_, blob)] = join_blobs(job.checkpoint_key, [(kind, b64decode(encoded))])
+        value = _unpack(blob)
         if channel == "__pregel_tasks":
             nodes |= {send[0] for send in value}
         else:

@@ -20,7 +20,7 @@ from jobs.lib.db import checkpoint_pool, through_outages
 from jobs.models import Job
 from jobs.storage.checkpoint_rows import SERIALIZER, Row, checkpoint_rows, write_rows
 from jobs.storage.journal import Journal
-from jobs.storage.pieces import IN_PIECES, load_values, piece_rows, split_blobs
+from jobs.storage.pieces import join_blobs, piece_rows, split_blobs
 from jobs.storage.writer import store_edit
 
 T = TypeVar("T")
@@ -82,24 +82,18 @@ class CheckpointReader(PostgresSaver):
     def _revive(self, rows: Sequence[Any]) -> Sequence[CheckpointTuple]:
         # Each entry has its type at this place, and its blob at the next.
         places = (("channel_values", 1), ("pending_writes", 2))
-        in_pieces = [
-            (entry, at)
-            for row in rows
-            for column, at in places
-            for entry in row[column] or ()
-            if entry[at] == IN_PIECES.encode()
-        ]
-        whole = load_values(self._key, {entry[at + 1] for entry, at in in_pieces})
-        for entry, at in in_pieces:
-            entry[at : at + 2] = b"msgpack", whole[entry[at + 1]]
+        entries = [(each, at) for row in rows for name, at in places for each in row[name] or ()]
+        whole = join_blobs(self._key, [(each[at].decode(), each[at + 1]) for each, at in entries])
+        for (each, at), (kind, blob) in zip(entries, whole, strict=True):
+            each[at : at + 2] = kind.encode(), blob
         load = super()._load_checkpoint_tuple
         return [load(row | {"thread_id": self._thread_id}) for row in rows]
 
     def _build_delta_channels_writes_history(self, **named: Any) -> dict[str, DeltaChannelHistory]:
-        in_pieces = [row for row in named["stage2_rows"] if row["type"] == IN_PIECES]
-        whole = load_values(self._key, {row["blob"] for row in in_pieces})
-        for row in in_pieces:
-            row.update(type="msgpack", blob=whole[row["blob"]])
+        rows = named["stage2_rows"]
+        whole = join_blobs(self._key, [(row["type"], row["blob"]) for row in rows])
+        for row, (kind, blob) in zip(rows, whole, strict=True):
+            row.update(type=kind, blob=blob)
         return super()._build_delta_channels_writes_history(**named)
 
     def _own(self, config: RunnableConfig | None) -> RunnableConfig:

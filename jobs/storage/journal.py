@@ -21,11 +21,10 @@ from jobs.lib.db import DATABASE_ERRORS, through_outages
 from jobs.lib.event_loop import is_on_loop
 from jobs.models import EventKind, Job, Span
 from jobs.models.piece import Reference, SharedObject, as_stored
+from jobs.storage.checkpoint_rows import Row
 from jobs.storage.leases import Lease, LeaseLost
 from jobs.storage.pieces import NewPieces, piece_rows, split_blobs, split_json, stored_digests
 from jobs.storage.writer import SPAN_COLUMNS, store, to_document
-
-Row = dict[str, Any]
 
 
 @dataclass

@@ -4,7 +4,7 @@ A running job sends only the pieces that its scope lacks. So none is removed whi
 """
 
 from base64 import b64encode
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Sequence
 from functools import partial
 from typing import Any
 from uuid import UUID
@@ -20,12 +20,14 @@ from jobs.lib.sweeping import sweep
 from jobs.models import Job, Piece, Thread
 from jobs.models.piece import MARK, REACHABLE, read_pieces
 from jobs.states import ACTIVE_STATUSES, JobStatus
+from jobs.storage.checkpoint_rows import Row
 
 # The `type` of a checkpoint's blob or write that holds the digest of its MessagePack.
 IN_PIECES = "pieces"
 SWEEPS_AT_ONCE = 1000
 
 NewPieces = dict[bytes, pieces.Piece]
+TypedBlob = tuple[str, bytes]
 
 _DIGESTS = "SELECT string_agg(digest, '') AS digests FROM jobs_piece WHERE scope = %s"
 
@@ -56,31 +58,30 @@ def stored_digests(scope: str) -> set[bytes]:
     return {joined[at : at + size] for at in range(0, len(joined), size)}
 
 
-def split_blobs(rows: Sequence[dict[str, Any]], known: Collection[bytes]) -> NewPieces:
+def split_blobs(rows: Sequence[Row], known: Container[bytes]) -> NewPieces:
     """Put each row's blob in base64, or its digest if it is large."""
-    new: NewPieces = {}
+    cutter = pieces.Cutter(known)
     for row in rows:
         blob = row["blob"]
         # LangGraph's special writes stay whole, since a later one may replace them.
         is_ordinary = row["type"] == "msgpack" and row.get("idx", 0) >= 0
         if is_ordinary and len(blob) >= pieces.SMALLEST_VALUE:
-            blob, own = pieces.split(blob, known)
-            row["type"] = IN_PIECES
-            new |= own
+            row["type"], blob = IN_PIECES, cutter.split(blob)
         row["blob"] = b64encode(blob).decode()
-    return new
+    return cutter.new
 
 
-def split_json(value: Any, known: Collection[bytes]) -> tuple[bytes, NewPieces] | None:
+def split_json(value: Any, known: Container[bytes]) -> tuple[bytes, NewPieces] | None:
     """None for a value that is better kept whole."""
     try:
         data = ormsgpack.packb(value)
     except TypeError:  # a number of more than 64 bits
         return None
-    return pieces.split(data, known) if len(data) >= pieces.SMALLEST_VALUE else None
+    cutter = pieces.Cutter(known)
+    return (cutter.split(data), cutter.new) if len(data) >= pieces.SMALLEST_VALUE else None
 
 
-def piece_rows(new: NewPieces) -> list[dict[str, Any]]:
+def piece_rows(new: NewPieces) -> list[Row]:
     """As the statement of `jobs.storage.writer` takes them."""
     return [
         {
@@ -92,18 +93,20 @@ def piece_rows(new: NewPieces) -> list[dict[str, Any]]:
     ]
 
 
-def load_values(scope: str, roots: Collection[bytes]) -> Mapping[bytes, bytes]:
-    """The MessagePack that each digest stands for."""
+def join_blobs(scope: str, blobs: Sequence[TypedBlob]) -> Sequence[TypedBlob]:
+    """Each as LangGraph's serializer wrote it."""
+    roots = {blob for kind, blob in blobs if kind == IN_PIECES}
     if not roots:
-        return {}
+        return blobs
     with (
         checkpoint_pool().connection() as database,
         database.cursor(binary=True, row_factory=tuple_row) as cursor,
     ):
         found = read_pieces(cursor, scope, roots)
-    if not found.keys() >= set(roots):
+    if not found.keys() >= roots:
         raise NotFound("The checkpoint was deleted while it was being read.")
-    return {root: pieces.join(root, found) for root in roots}
+    whole = {(IN_PIECES, root): ("msgpack", pieces.join(root, found)) for root in roots}
+    return [whole[each] if each[0] == IN_PIECES else each for each in blobs]
 
 
 def delete_pieces(scopes: Collection[str]) -> None:
@@ -111,10 +114,8 @@ def delete_pieces(scopes: Collection[str]) -> None:
 
 
 def sweep_soon(thread_ids: Collection[UUID]) -> None:
-    """For threads that have lost checkpoints, spans or jobs: after the commit, or else later."""
-    threads = Thread.objects.filter(pk__in=thread_ids)
-    list(threads.select_for_update(no_key=True).order_by("pk").values("pk"))
-    threads.update(has_unused_pieces=True)
+    """After the commit, or else later. The caller holds the threads' rows."""
+    Thread.objects.filter(pk__in=thread_ids).update(has_unused_pieces=True)
     for thread_id in thread_ids:
         transaction.on_commit(partial(_sweep, thread_id), robust=True)
 

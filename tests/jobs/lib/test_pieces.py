@@ -27,7 +27,8 @@ VALUES = st.recursive(
 
 def store(value, stored):
     """Returns the bytes that it added."""
-    digest, new = pieces.split(pack(value), stored)
+    cutter = pieces.Cutter(stored)
+    digest, new = cutter.split(pack(value)), cutter.new
     assert not new.keys() & stored.keys()
     stored |= new
     assert pieces.join(digest, stored) == pack(value)
@@ -44,8 +45,9 @@ def test_whatever_is_cut_joins_to_the_same_bytes(values):
 def test_another_encoders_bytes_are_kept_as_they_are():
     roomy_one = b"\xcd\x00\x01"
     data = b"\x92" + pack(prose(1)) + roomy_one
+    cutter = pieces.Cutter(())
 
-    assert pieces.join(*pieces.split(data, ())) == data
+    assert pieces.join(cutter.split(data), cutter.new) == data
 
 
 @pytest.mark.parametrize("size", [40, 1000])

@@ -15,10 +15,11 @@ from langchain_core.outputs import LLMResult
 
 from evals.models import Judgement
 from evals.run_budget import RunBudget
-from jobs.costs.bills import Bill, read_body, read_message, refusal_status, was_never_sent
+from jobs.costs.bills import Bill, read_body, read_message
 from jobs.costs.model_request import Request, read_request
 from jobs.costs.output_limits import find_limit
 from jobs.costs.prices import PriceList, Usage
+from jobs.costs.refusals import refusal_status, was_never_sent
 from jobs.errors import BudgetExceeded
 from jobs.lib.db import released_connection
 from jobs.lib.money import format_usd

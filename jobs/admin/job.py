@@ -18,7 +18,8 @@ from jobs.admin.job_search import JobChangeList
 from jobs.console import display
 from jobs.console.access import ReviewersAdmin, reviewer_path
 from jobs.console.filter_bar import adds_filters
-from jobs.console.lists import GraphFilter, LargeTableAdmin, with_titles
+from jobs.console.job_rows import GraphFilter, with_titles
+from jobs.console.lists import LargeTableAdmin
 from jobs.console.rendering import user_of
 from jobs.models import Job, RequestedAction, ReviewStatus
 from jobs.review.services import send_to_review

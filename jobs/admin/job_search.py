@@ -9,14 +9,8 @@ from django.http import HttpRequest, QueryDict
 from django.utils.dateparse import parse_datetime
 
 from jobs.console.filter_bar import FilterBar
-from jobs.console.lists import (
-    FEW_MATCHES,
-    BoundedCount,
-    KeysetChangeList,
-    as_filter,
-    bounded_count,
-    with_id,
-)
+from jobs.console.job_rows import FEW_MATCHES, as_filter, with_id
+from jobs.console.lists import BoundedCount, KeysetChangeList, bounded_count
 from jobs.errors import InvalidInput
 from jobs.models import Job
 from jobs.search.filters import Selection, is_filter, select_jobs

@@ -12,17 +12,11 @@ from django.utils.html import format_html, format_html_join
 from jobs.admin import thread_views
 from jobs.console import display
 from jobs.console.access import ReviewersAdmin, reviewer_path
-from jobs.console.lists import GraphFilter, KeysetChangeList, LargeTableAdmin
-from jobs.lib.jsonable import clean_text
+from jobs.console.job_rows import GraphFilter
+from jobs.console.lists import KeysetChangeList, LargeTableAdmin
 from jobs.models import Job, Purpose, ReviewStatus, Thread
 from jobs.review.models import Feedback
 from jobs.services.replays import BRINGS_INPUT
-
-
-class ThreadGraphFilter(GraphFilter):
-    def queryset(self, request: HttpRequest, queryset: QuerySet[Thread]) -> QuerySet[Thread]:
-        graph = clean_text(self.value() or "")
-        return queryset.filter(graph=graph) if graph else queryset
 
 
 class ThreadList(KeysetChangeList):
@@ -34,7 +28,7 @@ class ThreadList(KeysetChangeList):
 @admin.register(Thread)
 class ThreadAdmin(ReviewersAdmin, LargeTableAdmin):
     list_display = ("thread", "state", "turns", "cost", "time", "verdicts", "who", "updated")
-    list_filter = ("status", ThreadGraphFilter)
+    list_filter = ("status", GraphFilter)
     list_select_related = ("owner",)
     ordering = ("-updated_at", "-pk")
     actions = None

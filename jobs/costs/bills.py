@@ -11,6 +11,7 @@ from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
 from langchain_core.messages import BaseMessage
 
 from jobs.costs.prices import Usage
+from jobs.lib.json_values import value_at
 from jobs.models.span import CostNote
 
 Json = Mapping[str, Any]
@@ -18,17 +19,6 @@ Json = Mapping[str, Any]
 _LENGTH_REASONS = frozenset({"length", "model_length", "max_tokens", "max_output_tokens"})
 _OWN_END_REASONS = frozenset({"stop", "stop_sequence", "end_turn", "completed"})
 _REASON_KEYS = ("finish_reason", "stop_reason", "stopReason", "finishReason", "done_reason")
-# By name, as each provider's SDK brings its own HTTP library.
-_NEVER_SENT = re.compile(
-    "ConnectError|ConnectTimeout|ConnectionRefused|EndpointConnection|NewConnection|PoolTimeout"
-    "|ClientConnector|Credentials|ParamValidation|UnsupportedProtocol"
-)
-# Bedrock opens a stream with 200, and may then send one of these as its first event.
-_STREAM_REFUSALS = {
-    "validationException": 400,
-    "throttlingException": 429,
-    "serviceUnavailableException": 503,
-}
 # These search on every call, for a fee that neither the reply nor genai-prices has.
 _SEARCH_MODEL = re.compile(r"gpt-.*-search-(preview|api)")
 _XAI_TICK_USD = Decimal("1e-10")
@@ -71,20 +61,20 @@ _EMPTY = (None, "", frozenset[str]())
 
 def read_body(body: Json) -> Bill:
     """From a reply of OpenAI's two APIs, or of Anthropic's, Google's or Ollama's."""
-    reported = _at(body, "usage") or {}
+    reported = value_at(body, "usage") or {}
     model = str(body.get("model") or body.get("modelVersion") or "")
     tools, has_unlisted_fee = _tool_uses(body, model)
     usage = _google_usage(body) if "usageMetadata" in body else _usage(reported, body)
     steps = _items(reported, "iterations")
-    has_unlisted_fee |= _at(reported, "inference_geo") == "us" or any(
+    has_unlisted_fee |= value_at(reported, "inference_geo") == "us" or any(
         step.get("model") not in (None, model) for step in steps
     )
-    tier = body.get("service_tier") or _at(reported, "service_tier") or _google_tier(body)
+    tier = body.get("service_tier") or value_at(reported, "service_tier") or _google_tier(body)
     return Bill(
         model=model,
         usage=usage and usage + tools,
         stated_usd=_stated_cost(reported),
-        tier="fast" if _at(reported, "speed") == "fast" else str(tier),
+        tier="fast" if value_at(reported, "speed") == "fast" else str(tier),
         finish_reasons=frozenset(finish_reasons(body)),
         note=CostNote.PART_UNPRICED if has_unlisted_fee else None,
     )
@@ -108,7 +98,7 @@ def read_message(message: BaseMessage | None, details: Json) -> Bill:
         model=model,
         usage=usage,
         stated_usd=_stated_cost(details) or _stated_cost(own_words),
-        tier=_once(details.get("service_tier") or _at(details, "serviceTier", "type")),
+        tier=_once(details.get("service_tier") or value_at(details, "serviceTier", "type")),
         finish_reasons=frozenset(map(_once, finish_reasons(details))),
         note=CostNote.PART_UNPRICED if has_unseen_units else None,
     )
@@ -118,40 +108,12 @@ def finish_reasons(body: Json) -> Iterator[str]:
     for part in (body, *_items(body, "choices"), *_items(body, "candidates")):
         yield from (str(part[key]).lower() for key in _REASON_KEYS if part.get(key))
     if body.get("status") in ("completed", "incomplete", "failed"):
-        yield str(_at(body, "incomplete_details", "reason") or body["status"])
-
-
-def refusal_status(error: BaseException) -> int | None:
-    """The HTTP status with which a provider turned a call away."""
-    for cause in _causes(error):
-        response = getattr(cause, "response", None)
-        statuses = (
-            getattr(response, "status_code", None),
-            _at(response, "ResponseMetadata", "HTTPStatusCode"),
-            _STREAM_REFUSALS.get(_at(response, "Error", "Code")),
-            *(getattr(cause, name, None) for name in ("status_code", "code")),
-        )
-        for status in statuses:
-            if isinstance(status, int) and 400 <= status < 600:
-                return status
-    return None
-
-
-def was_never_sent(error: BaseException) -> bool:
-    return any(_NEVER_SENT.search(type(cause).__name__) for cause in _causes(error))
+        yield str(value_at(body, "incomplete_details", "reason") or body["status"])
 
 
 def as_dollars(value: Any) -> Decimal | None:
     is_amount = type(value) in (int, float) and math.isfinite(value) and 0 <= value < 1e6
     return Decimal(str(value)) if is_amount else None
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    for _ in range(10):
-        if error is None:
-            return
-        yield error
-        error = error.__cause__
 
 
 def _usage(reported: Any, body: Json) -> Usage | None:
@@ -165,21 +127,21 @@ def _usage(reported: Any, body: Json) -> Usage | None:
         return _if_any(sum(map(_anthropic_usage, steps), Usage()))
     prompt = reported.get("prompt_tokens_details") or reported.get("input_tokens_details")
     reply = reported.get("completion_tokens_details") or reported.get("output_tokens_details")
-    lifetimes = reported.get("cache_creation") or _at(prompt, "cache_creation_token_details")
+    lifetimes = reported.get("cache_creation") or value_at(prompt, "cache_creation_token_details")
     usage = Usage.of(
         input_tokens=_first(reported, "prompt_tokens", "input_tokens")
         or body.get("prompt_eval_count"),
         output_tokens=_first(reported, "completion_tokens", "output_tokens")
         or body.get("eval_count"),
-        cache_read_tokens=_at(prompt, "cached_tokens")
+        cache_read_tokens=value_at(prompt, "cached_tokens")
         or _first(reported, "prompt_cache_hit_tokens", "cache_read_input_tokens"),
-        cache_write_tokens=_at(prompt, "cache_write_tokens")
+        cache_write_tokens=value_at(prompt, "cache_write_tokens")
         or reported.get("cache_creation_input_tokens"),
-        cache_write_1h_tokens=_at(lifetimes, "ephemeral_1h_input_tokens"),
-        input_audio_tokens=_at(prompt, "audio_tokens"),
-        output_audio_tokens=_at(reply, "audio_tokens"),
-        output_image_tokens=_at(reply, "image_tokens"),
-        output_reasoning_tokens=_at(reply, "reasoning_tokens"),
+        cache_write_1h_tokens=value_at(lifetimes, "ephemeral_1h_input_tokens"),
+        input_audio_tokens=value_at(prompt, "audio_tokens"),
+        output_audio_tokens=value_at(reply, "audio_tokens"),
+        output_image_tokens=value_at(reply, "image_tokens"),
+        output_reasoning_tokens=value_at(reply, "reasoning_tokens"),
     )
     usage = _with_cache_in_input(usage)
     # Gemini and xAI count reasoning only in the total, when they speak OpenAI's protocol.
@@ -199,8 +161,8 @@ def _with_cache_in_input(usage: Usage) -> Usage:
 
 def _anthropic_usage(reported: Json) -> Usage:
     lifetimes = Usage.of(
-        cache_write_5m_tokens=_at(reported, "cache_creation", "ephemeral_5m_input_tokens"),
-        cache_write_1h_tokens=_at(reported, "cache_creation", "ephemeral_1h_input_tokens"),
+        cache_write_5m_tokens=value_at(reported, "cache_creation", "ephemeral_5m_input_tokens"),
+        cache_write_1h_tokens=value_at(reported, "cache_creation", "ephemeral_1h_input_tokens"),
     )
     usage = lifetimes + Usage.of(
         input_tokens=reported.get("input_tokens"),
@@ -223,7 +185,9 @@ def _google_usage(body: Json) -> Usage | None:
 
 
 def _google_tier(body: Json) -> str:
-    tier = _at(body, "usageMetadata", "serviceTier") or _at(body, "usageMetadata", "trafficType")
+    tier = value_at(body, "usageMetadata", "serviceTier") or value_at(
+        body, "usageMetadata", "trafficType"
+    )
     name = str(tier or "").lower().removeprefix("on_demand_")
     return "" if name.endswith("unspecified") else name
 
@@ -253,14 +217,16 @@ def _langchain_usage(counts: Json) -> Usage | None:
 def _tool_uses(body: Json, model: str) -> tuple[Usage, bool]:
     """The provider's own tools that have a fee, and whether one has no unit to count it in."""
     items = _items(body, "output")
-    kinds = [item.get("type") for item in items if _at(item, "action", "type") in (None, "search")]
+    kinds = [
+        item.get("type") for item in items if value_at(item, "action", "type") in (None, "search")
+    ]
     queries = sum(
-        len(_at(candidate, "groundingMetadata", "webSearchQueries") or ())
+        len(value_at(candidate, "groundingMetadata", "webSearchQueries") or ())
         for candidate in _items(body, "candidates")
     )
     if re.search(r"gemini-[12]\.", model):  # These charge by the prompt, later ones by the query.
         queries = min(queries, 1)
-    searches = _at(body, "usage", "server_tool_use", "web_search_requests")
+    searches = value_at(body, "usage", "server_tool_use", "web_search_requests")
     uses = Usage.of(
         web_searches=searches or kinds.count("web_search_call") or queries,
         storage_searches=kinds.count("file_search_call"),
@@ -270,12 +236,12 @@ def _tool_uses(body: Json, model: str) -> tuple[Usage, bool]:
 
 
 def _stated_cost(reported: Any) -> Decimal | None:
-    if type(ticks := _at(reported, "cost_in_usd_ticks")) is int and ticks > 0:
+    if type(ticks := value_at(reported, "cost_in_usd_ticks")) is int and ticks > 0:
         return as_dollars(float(ticks * _XAI_TICK_USD))
-    cost = as_dollars(_at(reported, "cost", "total_cost") or _at(reported, "cost"))
-    if cost is not None and _at(reported, "is_byok"):
+    cost = as_dollars(value_at(reported, "cost", "total_cost") or value_at(reported, "cost"))
+    if cost is not None and value_at(reported, "is_byok"):
         # With the user's own key, OpenRouter's `cost` is only its fee.
-        cost += as_dollars(_at(reported, "cost_details", "upstream_inference_cost")) or 0
+        cost += as_dollars(value_at(reported, "cost_details", "upstream_inference_cost")) or 0
     return cost
 
 
@@ -290,16 +256,10 @@ def _once(text: Any) -> str:
     return repeated[1] if repeated else name
 
 
-def _at(value: Any, *path: str) -> Any:
-    for key in path:
-        value = value.get(key) if isinstance(value, Mapping) else None
-    return value
-
-
 def _first(mapping: Json, *keys: str) -> Any:
     return next(filter(None, map(mapping.get, keys)), None)
 
 
 def _items(value: Any, key: str) -> list[Json]:
-    items = _at(value, key)
+    items = value_at(value, key)
     return [item for item in items if isinstance(item, Mapping)] if isinstance(items, list) else []

@@ -1,4 +1,4 @@
-"""A price or an option that would fail only in the middle of a job is refused at start-up."""
+"""A price that would fail only in the middle of a job is refused at start-up."""
 
 from typing import Any
 
@@ -18,15 +18,6 @@ def check_prices(**kwargs: Any) -> list[CheckMessage]:
         for model, price in entries
         if not _is_price(price)
     ]
-
-
-@register()
-def check_model_options(**kwargs: Any) -> list[CheckMessage]:
-    options = settings.AGENTOPS_MODEL_OPTIONS
-    if isinstance(options, dict) and all(isinstance(each, dict) for each in options.values()):
-        return []
-    hint = 'Give options by model: {"openai:gpt-5.6-luna": {"reasoning_effort": "low"}}'
-    return [Error("AGENTOPS_MODEL_OPTIONS cannot be used.", hint=hint, id="costs.E001")]
 
 
 def _is_price(price: object) -> bool:

@@ -1,4 +1,4 @@
-"""A manifest that cannot be read is refused at start-up, and a key with no effect is named."""
+"""What would keep a graph or its model from being built is refused at start-up."""
 
 from typing import Any
 
@@ -23,3 +23,12 @@ def check_graphs(**kwargs: Any) -> list[CheckMessage]:
         Warning(f'AgentOps does not honour the manifest\'s "{key}".', id="jobs.W001")
         for key in unhonoured
     ]
+
+
+@register()
+def check_model_options(**kwargs: Any) -> list[CheckMessage]:
+    options = settings.AGENTOPS_MODEL_OPTIONS
+    if isinstance(options, dict) and all(isinstance(each, dict) for each in options.values()):
+        return []
+    hint = 'Give options by model: {"openai:gpt-5.6-luna": {"reasoning_effort": "low"}}'
+    return [Error("AGENTOPS_MODEL_OPTIONS cannot be used.", hint=hint, id="jobs.E004")]

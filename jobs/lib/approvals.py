@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from jobs.errors import InvalidInput
+from jobs.lib.json_values import as_mapping
 
 APPROVE, EDIT, REJECT, RESPOND = DECISIONS = ("approve", "edit", "reject", "respond")
 # Agent Inbox's word for each decision, and the setting that allows it.
@@ -88,7 +89,7 @@ class Approval:
             raise InvalidInput(f"the decision's type for {call.name} must be {' or '.join(words)}.")
         if words[word] == EDIT:
             key, name = ("args", "action") if is_inbox else ("edited_action", "name")
-            edited = _mapping(given.get(key))
+            edited = as_mapping(given.get(key))
             is_named = is_inbox or isinstance(edited.get(name), str)
             if not (is_named and isinstance(edited.get("args"), dict)):
                 raise InvalidInput(f"an edit needs {key}, with {name} and args.")
@@ -109,30 +110,30 @@ _SHAPES = {
 
 def approval_in(value: Any, schema: Any = None) -> Approval | None:
     """The approval that an interrupt's value and `response_schema` ask for, if they do."""
-    asked = _mapping(value)
+    asked = as_mapping(value)
     if asked.get("type") == "tool_approval" and isinstance(schema, dict):
         approval = Approval("per_call", [_call(asked, "name", *_allowed_by(schema))])
     elif isinstance(asked.get("action_requests"), list):
         configs = asked.get("review_configs")
-        configs = [*map(_mapping, configs)] if isinstance(configs, list) else []
+        configs = [*map(as_mapping, configs)] if isinstance(configs, list) else []
         approval = Approval("batched", [_batched(r, configs) for r in asked["action_requests"]])
     else:
         requests = value if isinstance(value, list) else [value]
-        approval = Approval("inbox", [_from_inbox(_mapping(each)) for each in requests])
+        approval = Approval("inbox", [_from_inbox(as_mapping(each)) for each in requests])
     is_whole = approval.calls and all(call.name and call.allowed for call in approval.calls)
     return approval if is_whole else None
 
 
 def _batched(request: Any, configs: list[dict[str, Any]]) -> ProposedCall:
-    request = _mapping(request)
+    request = as_mapping(request)
     config = next((c for c in configs if c.get("action_name") == request.get("name")), {})
     return _call(request, "name", config.get("allowed_decisions"), config.get("args_schema"))
 
 
 def _from_inbox(request: dict[str, Any]) -> ProposedCall:
-    config = _mapping(request.get("config"))
+    config = as_mapping(request.get("config"))
     allowed = [decision for decision, (_, setting) in _INBOX.items() if config.get(setting)]
-    action = _mapping(request.get("action_request")) | {"description": request.get("description")}
+    action = as_mapping(request.get("action_request")) | {"description": request.get("description")}
     return _call(action, "action", allowed, None)
 
 
@@ -142,10 +143,10 @@ def _call(request: dict[str, Any], name_key: str, allowed: Any, schema: Any) -> 
     description = str(request.get("description") or "").partition(f"\n\nTool: {name}\nArgs: ")[0]
     return ProposedCall(
         name=name,
-        args=_mapping(request.get("args")),
+        args=as_mapping(request.get("args")),
         allowed=tuple(each for each in DECISIONS if isinstance(allowed, list) and each in allowed),
         description=description,
-        args_schema=_mapping(schema) or None,
+        args_schema=as_mapping(schema) or None,
     )
 
 
@@ -153,17 +154,17 @@ def _allowed_by(schema: dict[str, Any]) -> tuple[list[Any], dict[str, Any] | Non
     """The decisions that a per-call question's schema names, and that of the tool's arguments."""
     allowed, args_schema = [], None
     for properties in _properties(schema):
-        allowed.append(_mapping(properties.get("type")).get("const"))
+        allowed.append(as_mapping(properties.get("type")).get("const"))
         if set(properties) == {"name", "args"}:
-            args_schema = _mapping(properties["args"]) | {"$defs": schema.get("$defs", {})}
+            args_schema = as_mapping(properties["args"]) | {"$defs": schema.get("$defs", {})}
     return allowed, args_schema
 
 
 def _properties(schema: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    definitions = _mapping(schema.get("$defs"))
+    definitions = as_mapping(schema.get("$defs"))
     own = [each for name, each in definitions.items() if name.endswith(("Decision", "Action"))]
     for each in (schema, *own):
-        yield _mapping(_mapping(each).get("properties"))
+        yield as_mapping(as_mapping(each).get("properties"))
 
 
 def _middleware_decision(call: ProposedCall, decision: Decision) -> dict[str, Any]:
@@ -180,7 +181,3 @@ def _inbox_response(call: ProposedCall, decision: Decision) -> dict[str, Any]:
         RESPOND: decision.message,
     }
     return {"type": _INBOX[decision.type][0], "args": args.get(decision.type)}
-
-
-def _mapping(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}

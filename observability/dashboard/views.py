@@ -6,7 +6,8 @@ from django.shortcuts import get_object_or_404
 from django.template.response import TemplateResponse
 
 from jobs.console.access import reviewers_only
-from jobs.console.lists import bounded_count, with_titles
+from jobs.console.job_rows import with_titles
+from jobs.console.lists import bounded_count
 from jobs.console.rendering import page
 from jobs.models import Job, Purpose, Question, Span, Worker
 from jobs.outbox.models import Message, MessageStatus

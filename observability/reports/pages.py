@@ -11,7 +11,7 @@ from django.urls import reverse
 
 from jobs.console.display import duration, usd
 from jobs.console.filter_bar import FilterBar, address
-from jobs.console.lists import with_titles
+from jobs.console.job_rows import with_titles
 from jobs.console.rendering import page, user_of
 from jobs.errors import DomainError
 from jobs.graphs.registry import graph_names

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jobs.lib.json_values import as_mapping
+
 Schema = dict[str, Any]
 
 NAMES = {
@@ -18,7 +20,7 @@ _MOST_STEPS = 6
 
 def kinds_of(given: Any, root: Schema, steps: int = 0) -> list[Schema]:
     """Empty where the schema says nothing. References are looked up in `root`."""
-    schema = dict(mapping(given))
+    schema = dict(as_mapping(given))
     if steps > _MOST_STEPS:
         return []
     if isinstance(reference := schema.pop("$ref", None), str):
@@ -29,7 +31,7 @@ def kinds_of(given: Any, root: Schema, steps: int = 0) -> list[Schema]:
     if choices := listed(schema.pop("anyOf", None) or schema.pop("oneOf", None)):
         # A union's own title would give all of its kinds one name.
         shared = {key: each for key, each in schema.items() if key != "title"}
-        found = [kinds_of(_merged(mapping(each), shared), root, steps + 1) for each in choices]
+        found = [kinds_of(_merged(as_mapping(each), shared), root, steps + 1) for each in choices]
         return [kind for kinds in found for kind in kinds] if all(found) else []
     if "const" in schema or listed(schema.get("enum")):
         return [schema | {"type": "const" if "const" in schema else "enum"}]
@@ -53,10 +55,10 @@ def best_fit(kinds: list[Schema], value: Any, root: Schema) -> Schema | None:
         return bool(kind["type"] == type_of(each))
 
     def closeness(kind: Schema) -> int:
-        properties = mapping(kind.get("properties"))
+        properties = as_mapping(kind.get("properties"))
         return sum(
             1 if not own or any(fits(one, value[key]) for one in own) else -len(value)
-            for key in properties.keys() & mapping(value).keys()
+            for key in properties.keys() & as_mapping(value).keys()
             for own in [kinds_of(properties[key], root)]
         )
 
@@ -74,23 +76,21 @@ def schema_like(value: Any) -> Schema:
     return {} if value is None else {"type": type_of(value)}
 
 
-def mapping(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
-
-
 def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else []
 
 
 def _referred(reference: str, root: Schema) -> Schema:
     for step in reference.split("/")[1:]:
-        root = mapping(root.get(step))
+        root = as_mapping(root.get(step))
     return root
 
 
 def _merged(one: Schema, other: Schema) -> Schema:
     merged = one | other
     if "properties" in merged:
-        merged["properties"] = mapping(one.get("properties")) | mapping(other.get("properties"))
+        merged["properties"] = as_mapping(one.get("properties")) | as_mapping(
+            other.get("properties")
+        )
         merged["required"] = [*listed(one.get("required")), *listed(other.get("required"))]
     return merged

@@ -19,10 +19,10 @@ from jobs.console.value_fields.kinds import (
     best_fit,
     kinds_of,
     listed,
-    mapping,
     schema_like,
     type_of,
 )
+from jobs.lib.json_values import as_mapping
 from jobs.lib.jsonable import clean_text
 
 # Past these, parts are kept as they are, so that no value makes a page too large to open.
@@ -76,7 +76,11 @@ class Editor:
 
 class Reader:
     def __init__(self, editor: Editor, data: Any) -> None:
-        self._editor, self._root, self._data = editor, mapping(editor.schema), data or QueryDict()
+        self._editor, self._root, self._data = (
+            editor,
+            as_mapping(editor.schema),
+            data or QueryDict(),
+        )
         self._room, self._depth = MOST_PARTS, 0
 
     def part(
@@ -85,7 +89,7 @@ class Reader:
         self._room -= 1
         kinds, kind, is_nullable = self._kinds(schema, value, is_required)
         part = Part(name, label, value=value, kinds=kinds)
-        part.help = str(mapping(schema).get("description") or "")
+        part.help = str(as_mapping(schema).get("description") or "")
         if kinds:
             first = str(kinds.index(kind)) if kind else ""
             part.choice = self._data.get(f"{name}.kind", first)
@@ -189,17 +193,17 @@ class Reader:
         values = [*items, *[ABSENT] * (len(fixed) - len(items))]
         for index in _shown(part, len(values)):
             own = fixed[index] if index < len(fixed) else schema
-            label = f"{mapping(own).get('title') or part.label} {index + 1}"
+            label = f"{as_mapping(own).get('title') or part.label} {index + 1}"
             row = self._row(part, index, label, own, values[index])
             self._let_remove(row, index >= len(fixed))
             values[index] = ABSENT if row.is_removed else row.value
         if part.kind.get("maxItems") != len(fixed):
-            part.addable = mapping(schema) or schema_like(items[-1] if items else None)
+            part.addable = as_mapping(schema) or schema_like(items[-1] if items else None)
         values += [row.value for row in self._added(part) if not row.is_removed]
         return [value for value in values if value is not ABSENT]
 
     def _object(self, part: Part) -> dict[str, Any]:
-        properties, given = mapping(part.kind.get("properties")), mapping(part.value)
+        properties, given = as_mapping(part.kind.get("properties")), as_mapping(part.value)
         required, is_new = listed(part.kind.get("required")), not isinstance(part.value, dict)
         # PostgreSQL does not keep the order of a stored schema's properties, only of its lists.
         keys = [*dict.fromkeys([*(k for k in required if isinstance(k, str)), *properties, *given])]
@@ -227,7 +231,7 @@ class Reader:
                     empties[key] = _empty(row.kind)
             elif row.is_edited or is_new:
                 found[key] = row.value
-        part.addable = mapping(others) if others is not False else None
+        part.addable = as_mapping(others) if others is not False else None
         for row in self._added(part):
             row.key = _tidy(self._data.get(f"{row.name}.key", ""))
             if row.is_removed or (not row.key and row.value is ABSENT):

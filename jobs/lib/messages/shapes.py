@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from jobs.lib.json_values import as_mapping
 from jobs.lib.messages.parts import Attachment, AttachmentKind, Message, Role, ToolCall
 
 # What stands in a stored list for the messages that were cut from it.
@@ -238,10 +239,6 @@ def _join(texts: list[str]) -> str:
 
 def _text(value: Any) -> str:
     return value if isinstance(value, str) else ""
-
-
-def as_mapping(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
 
 
 def as_list(value: Any) -> list[Any]:

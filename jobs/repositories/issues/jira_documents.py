@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jobs.lib.json_values import value_at
+
 # By a node's type: what stands before its text, and after it.
 _AROUND = {
     "paragraph": ("", "\n\n"),
@@ -34,17 +36,12 @@ def _text(node: Any) -> str:
     if not isinstance(node, dict):
         return ""
     # A mention, an emoji, a status and a link's card keep their text in an attribute.
-    own = node.get("text") or _attribute(node, "text") or _attribute(node, "url")
+    own = node.get("text") or value_at(node, "attrs", "text") or value_at(node, "attrs", "url")
     text = (own if isinstance(own, str) else "") + _text(node.get("content"))
     for mark in marks if isinstance(marks := node.get("marks"), list) else ():
-        if (address := _attribute(mark, "href")) and address != text:
+        if (address := value_at(mark, "attrs", "href")) and address != text:
             text = f"[{text}]({address})"
-        elif isinstance(mark, dict) and mark.get("type") == "code":
+        elif value_at(mark, "type") == "code":
             text = f"`{text}`"
     before, after = _AROUND.get(str(node.get("type")), ("", ""))
     return before + (text.rstrip() if after.strip("\n") or before else text) + after
-
-
-def _attribute(node: Any, name: str) -> Any:
-    attributes = node.get("attrs") if isinstance(node, dict) else None
-    return attributes.get(name) if isinstance(attributes, dict) else None

@@ -9,7 +9,8 @@ from django.utils.html import format_html
 
 from jobs.console import display
 from jobs.console.access import ReviewersAdmin
-from jobs.console.lists import LargeTableAdmin, with_titles
+from jobs.console.job_rows import with_titles
+from jobs.console.lists import LargeTableAdmin
 from jobs.review.models import Feedback
 
 

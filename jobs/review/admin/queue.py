@@ -12,7 +12,8 @@ from django.utils.html import format_html_join
 
 from jobs.console import display
 from jobs.console.access import ReviewersAdmin, reviewer_path
-from jobs.console.lists import GraphFilter, LargeTableAdmin, search_jobs, with_titles
+from jobs.console.job_rows import GraphFilter, search_jobs, with_titles
+from jobs.console.lists import LargeTableAdmin
 from jobs.console.rendering import user_of
 from jobs.review.admin import views
 from jobs.review.admin.feedback import job_cell

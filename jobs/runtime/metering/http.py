@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
-from jobs.costs.bills import Bill, was_never_sent
+from jobs.costs.bills import Bill
 from jobs.costs.http_replies import HttpReply
 from jobs.costs.prices import Usage
+from jobs.costs.refusals import was_never_sent
 from jobs.runtime.metering.wrapping import Method, wrap_methods
 
 

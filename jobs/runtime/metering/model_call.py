@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from django.utils import timezone
 
-from jobs.costs.bills import Bill, refusal_status
+from jobs.costs.bills import Bill
 from jobs.costs.grants import Grant
 from jobs.costs.model_request import Request
 from jobs.costs.prices import Usage
+from jobs.costs.refusals import refusal_status
 from jobs.errors import BudgetExceeded
 from jobs.lib.money import round_usd
 from jobs.models import EventKind, Span, SpanKind

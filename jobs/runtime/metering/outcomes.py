@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from jobs.costs.bills import Bill, refusal_status, was_never_sent
+from jobs.costs.bills import Bill
 from jobs.costs.prices import Usage
+from jobs.costs.refusals import refusal_status, was_never_sent
 from jobs.costs.tokens import estimate_text
 from jobs.models.span import CostNote
 from jobs.runtime.metering.http import Traffic

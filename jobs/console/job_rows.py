@@ -1,0 +1,97 @@
+"""Titles, the search box and the graph filter, for any list whose rows are jobs or have one."""
+
+import re
+from typing import Any
+from urllib.parse import urlencode
+from uuid import UUID
+
+from django.contrib import admin
+from django.db.models import OuterRef, Q, QuerySet, Subquery, TextField, Value
+from django.db.models.fields.json import KeyTextTransform
+from django.db.models.functions import Coalesce, Left, NullIf
+from django.http import HttpRequest, QueryDict
+
+from jobs.graphs.registry import graph_names
+from jobs.lib.jsonable import clean_text
+from jobs.models import Job, Thread
+from jobs.search.filters import select_jobs
+from jobs.search.indexing import catch_up
+from jobs.search.matches import looked_up
+from jobs.search.models import Entry
+from jobs.search.terms import word_term
+from jobs.search.texts import LONGEST_TITLE, TITLE_KEYS
+
+FEW_MATCHES = 200
+LARGE_JOB_FIELDS = (
+    "input",
+    "output",
+    "corrected_output",
+    "metadata",
+    "default_answer",
+    "error_traceback",
+)
+_ID_PREFIX = re.compile(r"[0-9a-f]{8,32}")
+
+
+class GraphFilter(admin.SimpleListFilter):
+    """Django's own filter would read the whole table to find the graphs."""
+
+    title = parameter_name = "graph"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        names = dict.fromkeys([*graph_names(), self.value()])
+        return [(name, name) for name in names if name]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
+        graph = clean_text(self.value() or "")
+        field = "graph" if queryset.model in (Job, Thread) else "job__graph"
+        return queryset.filter(Q((field, graph))) if graph else queryset
+
+
+def with_titles(rows: QuerySet[Any]) -> QuerySet[Any]:
+    """Jobs, or rows that have one, with its `title` in place of its whole input and output."""
+    catch_up()  # Titles come from the index.
+    job = _to_job(rows)
+    indexed = Subquery(Entry.objects.filter(job=OuterRef(f"{job}id")).values("title"))
+    # For the moment before the job is indexed.
+    candidates = [NullIf(KeyTextTransform(key, f"{job}input"), Value("")) for key in TITLE_KEYS]
+    title = Left(Coalesce(indexed, *candidates, output_field=TextField()), LONGEST_TITLE)
+    titled: QuerySet[Any] = rows.annotate(title=title)
+    return titled.defer(*(job + name for name in LARGE_JOB_FIELDS))
+
+
+def as_filter(text: str) -> tuple[str, str]:
+    """What the search box was given: `id` (or its start), `tag:name`, or else words."""
+    text = clean_text(text).strip()
+    if text.startswith("tag:") and text != "tag:":
+        return "tag", text.removeprefix("tag:")
+    digits = text.lower().replace("-", "")
+    if _ID_PREFIX.fullmatch(digits) and Job.objects.filter(with_id(digits)).exists():
+        # An order number may happen to begin some job's id.
+        catch_up()
+        if not (text.isdigit() and Job.objects.filter(looked_up([word_term(text)])).exists()):
+            return "id", digits
+    return "q", text
+
+
+def with_id(digits: str, *, via: str = "") -> Q:
+    return Q((f"{via}id__range", (UUID(digits.ljust(32, "0")), UUID(digits.ljust(32, "f")))))
+
+
+def search_jobs(rows: QuerySet[Any], text: str, *, window: int = FEW_MATCHES) -> QuerySet[Any]:
+    """Rows that have a job, by what the search box was given."""
+    (name, value), job = as_filter(text), _to_job(rows)
+    if not value:
+        return rows
+    if name == "id":
+        return rows.filter(with_id(value, via=job))
+    query = QueryDict(urlencode({name: value}))
+    matches = select_jobs(Job.objects.all(), query).matches
+    found = list(matches.newest(window).values_list("pk", flat=True)[:window])
+    # Where many jobs match, it is quicker to begin with the rows.
+    among = found if len(found) < window else matches.all().values("pk")
+    return rows.filter(Q((f"{job}id__in", among)))
+
+
+def _to_job(rows: QuerySet[Any]) -> str:
+    return "" if rows.model is Job else "job__"

@@ -1,16 +1,14 @@
 """The flags of `run_evals`, and those that it shares with `import_dataset`."""
 
-import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser
 from collections.abc import Callable, Mapping
-from decimal import Decimal
 from typing import Any
 
 from evals.datasets.columns import Choices
 from evals.experiments.comparison import MAX_DROP
 from evals.experiments.running import DEFAULT_CONCURRENCY
 from evals.scorers.matching import clean_match
-from jobs.lib.arguments import whole_number
+from jobs.lib.arguments import dollars, number, whole_number
 
 LATEST = "latest"
 FILE_FLAGS = ("input_column", "expected_column", "metadata_column", "sheet", "encoding")
@@ -78,13 +76,3 @@ def choices_of(options: Mapping[str, Any]) -> Choices:
         sheet=options["sheet"],
         encoding=options["encoding"],
     )
-
-
-def number(text: str) -> float:
-    if not math.isfinite(value := float(text)) or value < 0:
-        raise ArgumentTypeError(f"{text!r} is not a number of 0 or more")
-    return value
-
-
-def dollars(text: str) -> Decimal:
-    return Decimal(str(number(text.removeprefix("$"))))

@@ -4,10 +4,8 @@ from jobs import services
 from jobs.api import views
 from jobs.api.events import EventsView
 
-CONTROLS = {
-    "pause": services.pause_job,
-    "cancel": services.cancel_job,
-}
+_pause = views.ControlView.as_view(service=services.pause_job)
+_cancel = views.ControlView.as_view(service=services.cancel_job)
 
 urlpatterns = [
     path("jobs", views.JobListView.as_view(), name="job-list"),
@@ -19,12 +17,6 @@ urlpatterns = [
     path("jobs/<uuid:job_id>/history", views.HistoryView.as_view(), name="job-history"),
     path("jobs/<uuid:job_id>/events", EventsView.as_view(), name="job-events"),
     path("jobs/<uuid:job_id>/checkpoints", views.CheckpointsView.as_view(), name="job-checkpoints"),
-    *(
-        path(
-            f"jobs/<uuid:job_id>/{action}",
-            views.ControlView.as_view(service=service),
-            name=f"job-{action}",
-        )
-        for action, service in CONTROLS.items()
-    ),
+    path("jobs/<uuid:job_id>/pause", _pause, name="job-pause"),
+    path("jobs/<uuid:job_id>/cancel", _cancel, name="job-cancel"),
 ]

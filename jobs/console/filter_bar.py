@@ -7,6 +7,7 @@ from typing import Any
 
 from django.http import HttpRequest, HttpResponseRedirect, QueryDict
 
+from jobs.console.lists import CURSOR
 from jobs.search.filters import METADATA, is_applied
 
 DATES = ("created_after", "created_before")
@@ -28,7 +29,7 @@ class FilterBar:
 
     def __init__(self, query: QueryDict, *, shown_elsewhere: Collection[str]) -> None:
         self.error, self.is_complete, self.is_limited = "", True, False
-        pairs = [(n, v) for n, values in query.lists() for v in values if n != "after"]
+        pairs = [(n, v) for n, values in query.lists() for v in values if n != CURSOR]
         own = [(name, value) for name, value in pairs if name not in shown_elsewhere]
         self.ignored = sorted({name[:100] for name, value in own if not is_applied(name, value)})
         self.chips = [

@@ -93,11 +93,8 @@ class RerunForm(InputForm):
         turn = turn_of(job)
         super().__init__(*args, graph=job.graph, job=turn[0], **kwargs)
         self.fields["guidance"].help_text = _what_guidance_does(turn[0])
-        self.fields[
-            "max_cost_usd"
-        ].help_text = (
-            f"Leave empty to keep the original's {usd(turn[0].max_cost_usd)}, if the limits allow."
-        )
+        kept = f"Leave empty to keep the original's {usd(turn[0].max_cost_usd)}"
+        self.fields["max_cost_usd"].help_text = f"{kept}, if the limits allow."
         tools = Span.objects.filter(job__in=turn, kind=SpanKind.TOOL).exclude(
             status=SpanStatus.INTERRUPTED
         )

@@ -1,7 +1,9 @@
 """Types for the flags of commands."""
 
+import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from decimal import Decimal
 
 
 def whole_number(
@@ -16,3 +18,13 @@ def whole_number(
         return int(text)
 
     return parse
+
+
+def number(text: str) -> float:
+    if not math.isfinite(value := float(text)) or value < 0:
+        raise ArgumentTypeError(f"{text!r} is not a number of 0 or more")
+    return value
+
+
+def dollars(text: str) -> Decimal:
+    return Decimal(str(number(text.removeprefix("$"))))

@@ -12,7 +12,7 @@ _COMMIT = re.compile(r"[0-9a-f]{40,64}")
 
 def current_release() -> str:
     """AGENTOPS_RELEASE, or else the commit of the graphs' folder, or else nothing."""
-    named: str = getattr(settings, "AGENTOPS_RELEASE", "").strip()
+    named: str = settings.AGENTOPS_RELEASE.strip()
     if named or not settings.AGENTOPS_GRAPHS:
         return named[:LONGEST_RELEASE]
     return commit_of(Path(settings.AGENTOPS_GRAPHS))

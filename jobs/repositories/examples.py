@@ -10,6 +10,7 @@ from rich.console import Console
 
 from jobs.lib.terminal import plain
 from jobs.models import Job, Purpose
+from jobs.repositories.reports.reading import TRIAGE
 from jobs.repositories.services import find_or_add_repository
 from jobs.repositories.terminal import print_report
 from jobs.runtime.inline import run_here
@@ -56,7 +57,7 @@ def run_examples(*, owner: User | None, console: Console) -> None:
         run_here(
             submit_job(
                 owner=owner,
-                graph="triage",
+                graph=TRIAGE,
                 input={"repository": repository.name, "title": title, "body": body},
                 purpose=Purpose.EXAMPLE,
                 interactive=False,

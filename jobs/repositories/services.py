@@ -25,6 +25,10 @@ from jobs.repositories.sources import checked_out, clean_source, is_git_url
 logger = logging.getLogger(__name__)
 
 _HEARTBEAT_SECONDS = 30
+_INDEX_FIELDS = (
+    *("source", "status", "error", "attempts", "commit", "file_count"),
+    *("index_version", "index_format", "indexed_at", "coverage"),
+)
 
 
 def add_repository(
@@ -163,12 +167,6 @@ def _build_and_publish(repository: Repository, progress: Progress) -> None:
             repository.save(update_fields=_INDEX_FIELDS)
         if is_new:
             store.keep_locally(repository, folder)
-
-
-_INDEX_FIELDS = (
-    *("source", "status", "error", "attempts", "commit", "file_count"),
-    *("index_version", "index_format", "indexed_at", "coverage"),
-)
 
 
 def _free_name(source: str) -> str:

@@ -33,14 +33,8 @@ LONGEST_MESSAGE = 30_000
 register = template.Library()
 for _filter in (
     *(display.ago, display.badge, display.confidence, display.duration, display.job_cell),
-    *(
-        display.markdown,
-        display.pretty_json,
-        display.question_title,
-        display.title_of,
-        display.usd,
-        labelled_fields,
-    ),
+    *(display.markdown, display.pretty_json, display.question_title, display.title_of),
+    *(display.usd, labelled_fields),
 ):
     register.filter(_filter)
 register.filter("masked", mask_secrets)

@@ -4,16 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import get_args
 
 import numpy as np
 
 from jobs.triage.evidence import read_evidence, shorten
 from jobs.triage.kinds import wording_scores
-from jobs.triage.state import Kind
+from jobs.triage.state import KINDS, Kind
 from jobs.triage.vectors import SLOTS, Corpus, Floats, Slots, pack
-
-KINDS: tuple[Kind, ...] = get_args(Kind)
 
 _TOKEN = re.compile(r"[^\W\d_]+|[?!:\[#`<]|0")
 _MOST_CHARACTERS = 4000

@@ -1,10 +1,12 @@
 """What the agents pass to each other. It is checkpointed, so it holds only plain values."""
 
 import operator
-from typing import Annotated, Any, Literal, TypedDict
+from typing import Annotated, Any, Literal, TypedDict, get_args
 
 Kind = Literal["bug", "feature", "question"]
 Severity = Literal["LOW", "MEDIUM", "HIGH", "CRITICAL"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 
 
 class Finding(TypedDict):

@@ -12,7 +12,6 @@ from jobs.lib.messages.conversations import (
     last_question,
     last_reply,
     latest_turn,
-    raw_reply,
     reply_message,
     reply_place,
     tool_calls_in,
@@ -24,23 +23,11 @@ from jobs.lib.messages.editing import (
     with_last_question,
     with_last_reply,
 )
-from jobs.lib.messages.parts import (
-    GUIDANCE_ID,
-    GUIDANCE_OPENING,
-    Attachment,
-    AttachmentKind,
-    Message,
-    Role,
-    ToolCall,
-)
+from jobs.lib.messages.parts import Attachment, Message, ToolCall
 
 __all__ = [
-    "GUIDANCE_ID",
-    "GUIDANCE_OPENING",
     "Attachment",
-    "AttachmentKind",
     "Message",
-    "Role",
     "ToolCall",
     "beside_conversation",
     "conversation_in",
@@ -48,7 +35,6 @@ __all__ = [
     "last_question",
     "last_reply",
     "latest_turn",
-    "raw_reply",
     "reply_message",
     "reply_place",
     "tool_calls_in",

@@ -75,20 +75,10 @@ def reply_message(value: Any) -> Message | None:
     return found[1] if found else None
 
 
-def reply_place(value: Any) -> tuple[str | int, ...] | None:
+def reply_place(value: Any) -> Place | None:
     """The keys and indexes that lead to the last reply."""
     found = find_reply(value)
     return found[0] if found else None
-
-
-def raw_reply(value: Any) -> Any:
-    """The last reply exactly as `value` holds it, or None."""
-    found = find_reply(value)
-    if found is None:
-        return None
-    for step in found[0]:
-        value = value[step]
-    return value
 
 
 def tool_calls_in(messages: Sequence[Message]) -> list[ToolCall]:

@@ -2,7 +2,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any, get_args
+from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.core.validators import MinValueValidator, RegexValidator
@@ -19,9 +19,9 @@ from jobs.repositories.github.addresses import (
     name_in_remote,
 )
 from jobs.repositories.models import Repository
-from jobs.triage.state import Kind, Severity
+from jobs.triage.state import KINDS, SEVERITIES
 
-LABELLED = (*get_args(Kind), *get_args(Severity))
+LABELLED = (*KINDS, *SEVERITIES)
 LONGEST_LABEL = 50
 
 

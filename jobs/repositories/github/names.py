@@ -1,9 +1,10 @@
 """Match registered repositories with GitHub's."""
 
-import subprocess
 from contextlib import suppress
+from pathlib import Path
 
 from jobs.errors import InvalidInput
+from jobs.repositories.git import GitFailed, run_git
 from jobs.repositories.github.models import GitHubRepository
 from jobs.repositories.models import Repository
 from jobs.repositories.sources import is_git_url, without_credentials
@@ -61,15 +62,7 @@ def record_origin(*, repository: Repository) -> None:
 
 
 def _origin_of(folder: str) -> str:
-    with suppress(OSError, subprocess.TimeoutExpired):
-        done = subprocess.run(
-            ["git", "config", "--get", "remote.origin.url"],
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=10,
-            check=False,
-        )
-        return without_credentials(done.stdout.strip())[:1000]
+    with suppress(GitFailed, OSError):
+        origin = run_git(Path(folder), "config", "--get", "remote.origin.url")
+        return without_credentials(origin.strip())[:1000]
     return ""

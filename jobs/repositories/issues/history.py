@@ -17,8 +17,8 @@ from jobs.repositories.issues.embedding import embed
 from jobs.repositories.issues.models import EarlierIssue, ReviewedKind
 from jobs.repositories.models import Repository
 from jobs.triage.issue_forms import IssueForm, kind_of_form
-from jobs.triage.learning import KINDS, KindModel, Lesson, Wording
-from jobs.triage.state import Kind, SimilarIssue
+from jobs.triage.learning import KindModel, Lesson, Wording
+from jobs.triage.state import KINDS, Kind, SimilarIssue
 
 MOST_SIMILAR_ISSUES = 5
 _MOST_SEARCHED_ISSUES = 50_000

@@ -6,12 +6,13 @@ from jobs.models import Job, Purpose
 from jobs.repositories.issues.embedding import embed
 from jobs.repositories.issues.models import IssueKind, ReviewedKind
 from jobs.repositories.models import Repository
+from jobs.repositories.reports.reading import TRIAGE
 from jobs.review.models import ReviewItem, Verdict
 from jobs.triage.learning import wording_of
 
 
 def learn_from_review(*, job: Job, item: ReviewItem, **_: Any) -> None:
-    if job.graph != "triage" or job.purpose != Purpose.PRODUCTION:
+    if job.graph != TRIAGE or job.purpose != Purpose.PRODUCTION:
         return
     repository = Repository.objects.filter(name=job.input.get("repository")).first()
     kind = (job.served_output or {}).get("kind")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, get_args
+from typing import Any
 
 from jobs.errors import InvalidInput
 from jobs.graphs.evaluation import FILES, Evaluation, paths_of
@@ -10,9 +10,8 @@ from jobs.lib.cells import column_name, decode_cell
 from jobs.lib.jsonable import clip_text
 from jobs.models import Job
 from jobs.repositories.reports.reading import code_of
-from jobs.triage.state import Kind, Severity
+from jobs.triage.state import KINDS, SEVERITIES
 
-KINDS, SEVERITIES = get_args(Kind), get_args(Severity)
 CITED_FILES, CITED_LINES, LINES_BEFORE = 3, 35, 5
 # A report's field, by the names that a column may have.
 _LABELS = {

@@ -1,21 +1,21 @@
 """The form in which a reviewer corrects a report."""
 
 import re
-from typing import Any, get_args
+from typing import Any
 
 from django import forms
 
 from jobs.console.forms import ServiceForm, TextField
 from jobs.models import Job
 from jobs.repositories.reports.reading import report_of
-from jobs.triage.state import Kind, Severity
+from jobs.triage.state import KINDS, SEVERITIES
 
 _PLACE = re.compile(r"(?P<path>.+?)(?::(?P<line>\d{1,9}))?(?:\s+#\s*(?P<reason>.*))?")
 
 
 class ReportForm(ServiceForm):
-    kind = forms.ChoiceField(choices=[(each, each.title()) for each in get_args(Kind)])
-    severity = forms.ChoiceField(choices=[(each, each.title()) for each in get_args(Severity)])
+    kind = forms.ChoiceField(choices=[(each, each.title()) for each in KINDS])
+    severity = forms.ChoiceField(choices=[(each, each.title()) for each in SEVERITIES])
     severity_reason = TextField(rows=1, label="Why this severity")
     root_cause = TextField(rows=4, required=True)
     relevant_files = TextField(

@@ -2,6 +2,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.template.defaultfilters import pluralize
 
 from jobs.errors import DomainError
 from jobs.lib.terminal import plain
@@ -40,7 +41,7 @@ class Command(BaseCommand):
             raise CommandError(error.message) from None
         total, counts = kinds.total(), [f"{kinds[kind]:,} {kind}" for kind in IssueKind.values]
         self.stdout.write(
-            f"Imported {total:,} issue{'' if total == 1 else 's'} into {name}: "
+            f"Imported {total:,} issue{pluralize(total)} into {name}: "
             f"{', '.join(counts)}, {kinds['']:,} of no one kind."
         )
         if total and sum(bool(kinds[kind]) for kind in IssueKind.values) < 2:

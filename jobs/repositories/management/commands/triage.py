@@ -3,7 +3,6 @@ import json
 import re
 import select
 import sys
-from decimal import Decimal
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
@@ -12,11 +11,13 @@ from rest_framework.utils.encoders import JSONEncoder
 from rich.console import Console
 
 from jobs.errors import DomainError
+from jobs.lib.arguments import dollars
 from jobs.lib.terminal import plain
 from jobs.models import Job
 from jobs.repositories.github.addresses import parse_issue_url
 from jobs.repositories.index.coverage import Coverage
 from jobs.repositories.issue_files import read_issue_file
+from jobs.repositories.reports.reading import TRIAGE
 from jobs.repositories.services import find_or_add_repository
 from jobs.repositories.terminal import indexing_bar, print_report
 from jobs.runtime.inline import run_here
@@ -58,7 +59,7 @@ class Command(BaseCommand):
                 raise CommandError("Give --repo, the code that the issue is about.")
             job = submit_job(
                 owner=None,
-                graph="triage",
+                graph=TRIAGE,
                 input=input,
                 max_cost_usd=options["max_cost_usd"],
                 deliver=False,
@@ -76,12 +77,6 @@ class Command(BaseCommand):
             print_report(Console(file=stream), job)
         if job.status != JobStatus.COMPLETED:
             raise CommandError(f"Job {job.pk} is {job.status}. {job.error_message}".strip())
-
-
-def dollars(text: str) -> Decimal:
-    if not re.fullmatch(r"\d*\.?\d+", text):
-        raise ValueError(text)
-    return Decimal(text)
 
 
 def _read_issue(issue: str, issue_url: str | None) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from datetime import timedelta
 
-from django.db.models import F
+from django.db.models import F, Q
 from django.utils import timezone
 
 from jobs.errors import DomainError
@@ -29,9 +29,15 @@ def request_indexing(*, repository: Repository) -> None:
 
 def refresh_if_cloned(*, repository: Repository) -> bool:
     """A folder is left to its owner: nothing pulls it, and it may hold work in progress."""
-    if is_cloned := is_git_url(repository.source):
+    if not is_git_url(repository.source):
+        return False
+    # However many pushes come, one refresh follows the one under way, and none runs beside it.
+    unfinished = Repository.objects.filter(
+        pk=repository.pk, status__in=(IndexStatus.PENDING, IndexStatus.INDEXING)
+    )
+    if not unfinished.update(status=IndexStatus.PENDING):
         request_indexing(repository=repository)
-    return is_cloned
+    return True
 
 
 def refresh_cloned_repositories() -> None:
@@ -40,12 +46,17 @@ def refresh_cloned_repositories() -> None:
 
 
 def index_pending(repository_id: int) -> None:
-    claimed = Repository.objects.filter(pk=repository_id, status=IndexStatus.PENDING).update(
+    pending = Repository.objects.filter(pk=repository_id, status=IndexStatus.PENDING)
+    if not pending.update(
         status=IndexStatus.INDEXING, attempts=F("attempts") + 1, progressed_at=timezone.now()
-    )
-    if claimed:
+    ):
+        return
+    try:
         with suppress(DomainError):  # it is on the row, for the admin to read
             index_repository(repository=Repository.objects.get(pk=repository_id))
+    finally:
+        if pending.update(attempts=0):  # A push came meanwhile.
+            enqueue_task(index_pending, repository_id)
 
 
 def resume_stuck_indexing() -> None:
@@ -63,6 +74,8 @@ def resume_stuck_indexing() -> None:
     waiting = Repository.objects.filter(
         status=IndexStatus.PENDING, progressed_at__lt=now - _UNDELIVERED_AFTER
     )
+    # With an attempt under way, the worker that makes it asks for the next.
+    waiting = waiting.filter(Q(attempts=0) | Q(progressed_at__lt=now - _ABANDONED_AFTER))
     for repository_id in waiting.values_list("pk", flat=True):
         enqueue_task(index_pending, repository_id)
         waiting.filter(pk=repository_id).update(progressed_at=now)

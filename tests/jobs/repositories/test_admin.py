@@ -59,6 +59,7 @@ def test_deleting_a_repository_deletes_its_index(admin_client, shop_repository, 
     ("status", "attempts", "outcome"),
     [
         (IndexStatus.PENDING, 0, IndexStatus.READY),
+        (IndexStatus.PENDING, 1, IndexStatus.READY),
         (IndexStatus.INDEXING, 1, IndexStatus.READY),
         (IndexStatus.INDEXING, MOST_ATTEMPTS, IndexStatus.FAILED),
     ],

@@ -1,11 +1,15 @@
 import io
 import shutil
+from datetime import timedelta
 
 import pytest
 import tantivy
 from django.core.management import call_command
 from django.urls import reverse
+from django.utils import timezone
 
+from jobs.errors import InvalidInput
+from jobs.models import Lane
 from jobs.repositories import services
 from jobs.repositories.index import build, layout
 from jobs.repositories.models import IndexStatus, Repository
@@ -16,6 +20,7 @@ from jobs.repositories.tasks import (
     request_indexing,
     resume_stuck_indexing,
 )
+from jobs.storage.queue import get_queue
 from jobs.triage.evidence import read_evidence
 from jobs.triage.ranking.model import rank_files
 from tests.jobs.repositories.test_admin import work_off_the_queue
@@ -83,6 +88,36 @@ def during_the_next_build(monkeypatch, action):
         return build.build_index(*arguments, **options | {"previous": None})
 
     monkeypatch.setattr(services, "build_index", build_after)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_burst_of_pushes_waits_for_the_refresh_under_way(
+    newer_commit, shop_folder, send_webhook, monkeypatch, fails
+):
+    queue, pushed = get_queue(Lane.DEFAULT), []
+
+    def burst():
+        queue.empty()  # The worker has taken its entry.
+        pushed.append(commit_all(write_tree(shop_folder, {"shop/newest.py": "x = 1"})))
+        for _ in range(3):
+            send_webhook(push(), event="push")
+        # A clone may be silent for minutes.
+        Repository.objects.update(progressed_at=timezone.now() - timedelta(minutes=5))
+        resume_stuck_indexing()
+        assert queue.count == 0
+        if fails:
+            raise InvalidInput("Cannot clone it.")
+
+    for _ in range(3):
+        send_webhook(push(), event="push")
+    assert queue.count == 1
+    during_the_next_build(monkeypatch, burst)
+    work_off_the_queue()
+    assert queue.count == 1
+    work_off_the_queue()
+
+    assert [open_code(name="acme/shop").commit] == pushed
+    assert Repository.objects.get().status == IndexStatus.READY
 
 
 def test_a_refresh_keeps_a_source_that_was_edited_meanwhile(newer_commit, tmp_path, monkeypatch):

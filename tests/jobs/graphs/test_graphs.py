@@ -123,6 +123,13 @@ def test_a_price_without_an_output_rate_stops_start_up(settings):
         call_command("check")
 
 
+def test_options_that_name_no_model_stop_start_up(settings):
+    settings.AGENTOPS_MODEL_OPTIONS = {"reasoning_effort": "low"}
+
+    with pytest.raises(SystemCheckError, match="AGENTOPS_MODEL_OPTIONS cannot be used"):
+        call_command("check")
+
+
 def test_a_graph_that_never_ends_meets_the_step_limit(run, settings):
     settings.AGENTOPS_STEP_LIMIT = 5
 

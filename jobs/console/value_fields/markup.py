@@ -10,6 +10,7 @@ from django.utils.text import capfirst
 
 from jobs.console.value_fields.kinds import NAMES, Schema
 from jobs.console.value_fields.parts import Editor, Part, Reader, new_label
+from jobs.lib.jsonable import clean_text
 
 # A list or an object with more controls than this is folded, unless it is the whole value.
 MOST_UNFOLDED = 12
@@ -34,7 +35,8 @@ def markup(part: Part, editor: Editor, *, form: str) -> SafeString:
             blank.key = "" if use == "object" else None
         templates.append(writer.body(blank) if use == "kind" else writer.part(blank))
     kept = format_html_join("", "<template>{}</template>", zip(templates))
-    return format_html('<div class="parts">{}{}</div>', whole, kept)
+    # JSON in a string may spell half a character, which no response can encode.
+    return SafeString(clean_text(format_html('<div class="parts">{}{}</div>', whole, kept)))
 
 
 class _Writer:

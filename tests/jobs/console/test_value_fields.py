@@ -71,6 +71,14 @@ def test_a_value_that_nobody_edits_comes_back_as_it_was(value, schema):
     assert repr(read(ValueFields("v", label="Value", value=value, schema=schema))) == repr(value)
 
 
+def test_half_a_character_in_a_structured_reply_is_shown_and_kept():
+    reply = r'{"mood\ud83d": "glad \ud83d\u0000"}'
+    fields = ValueFields("v", label="Value", value=reply)
+
+    assert "glad \ufffd\ufffd".encode() in str(form_of(fields)).encode()
+    assert read(fields) == reply
+
+
 KEYWORDS = "type $ref anyOf oneOf allOf items prefixItems properties required enum const default"
 
 

@@ -12,7 +12,7 @@ from drf_spectacular.openapi import AutoSchema
 from drf_spectacular.utils import OpenApiParameter
 from rest_framework.exceptions import NotFound
 from rest_framework.generics import ListAPIView
-from rest_framework.pagination import CursorPagination
+from rest_framework.pagination import Cursor, CursorPagination
 from rest_framework.request import Request
 from rest_framework.response import Response
 
@@ -30,6 +30,7 @@ class NewestFirst(CursorPagination):
     page_size = 50
     page_size_query_param = "limit"
     max_page_size = 200
+    stopped_at: datetime | None = None
 
     def paginate_queryset(self, queryset: Any, request: Request, view: Any = None) -> Any:
         try:
@@ -46,9 +47,14 @@ class NewestFirst(CursorPagination):
         before = datetime.fromisoformat(str(position)) if position else None
         if before and timezone.is_naive(before):
             before = timezone.make_aware(before)
-        return matches.newest(offset + (self.get_page_size(request) or 0) + 1, before)
+        count = offset + (self.get_page_size(request) or 0) + 1
+        jobs, self.stopped_at = matches.page(count, before)
+        return jobs
 
     def get_paginated_response(self, data: Any) -> Response:
+        if self.stopped_at and not self.has_next:
+            older = self.encode_cursor(Cursor(0, False, str(self.stopped_at)))  # type: ignore[arg-type]
+            return Response({"results": data, "next": older, "searched_back_to": self.stopped_at})
         return Response({"results": data, "next": self.get_next_link()})
 
     def get_paginated_response_schema(self, schema: Any) -> dict[str, Any]:

@@ -6,9 +6,8 @@ from urllib.parse import urlencode
 from uuid import UUID
 
 from django.contrib import admin
-from django.db.models import OuterRef, Q, QuerySet, Subquery, TextField, Value
-from django.db.models.fields.json import KeyTextTransform
-from django.db.models.functions import Coalesce, Left, NullIf
+from django.db.models import Func, JSONField, OuterRef, Q, QuerySet, Subquery
+from django.db.models.functions import Coalesce
 from django.http import HttpRequest, QueryDict
 
 from jobs.graphs.registry import graph_names
@@ -16,10 +15,10 @@ from jobs.lib.jsonable import clean_text
 from jobs.models import Job, Thread
 from jobs.search.filters import select_jobs
 from jobs.search.indexing import catch_up
-from jobs.search.matches import looked_up
+from jobs.search.matches import Matches
 from jobs.search.models import Entry
 from jobs.search.terms import word_term
-from jobs.search.texts import LONGEST_TITLE, TITLE_KEYS
+from jobs.search.texts import LONGEST_TITLE, title_of
 
 FEW_MATCHES = 200
 LARGE_JOB_FIELDS = (
@@ -48,14 +47,20 @@ class GraphFilter(admin.SimpleListFilter):
         return queryset.filter(Q((field, graph))) if graph else queryset
 
 
+class _TitleOrInput(JSONField):
+    """Reads as a title. A job that has yet to be indexed gives its input in place of one."""
+
+    def from_db_value(self, value: Any, expression: Any, connection: Any) -> str:
+        value = super().from_db_value(value, expression, connection)
+        return value[:LONGEST_TITLE] if isinstance(value, str) else title_of(Job(input=value))
+
+
 def with_titles(rows: QuerySet[Any]) -> QuerySet[Any]:
     """Jobs, or rows that have one, with its `title` in place of its whole input and output."""
-    catch_up()  # Titles come from the index.
     job = _to_job(rows)
-    indexed = Subquery(Entry.objects.filter(job=OuterRef(f"{job}id")).values("title"))
-    # For the moment before the job is indexed.
-    candidates = [NullIf(KeyTextTransform(key, f"{job}input"), Value("")) for key in TITLE_KEYS]
-    title = Left(Coalesce(indexed, *candidates, output_field=TextField()), LONGEST_TITLE)
+    as_json = Func("title", function="to_jsonb", output_field=JSONField())
+    indexed = Subquery(Entry.objects.filter(job=OuterRef(f"{job}id")).values_list(as_json))
+    title = Coalesce(indexed, f"{job}input", output_field=_TitleOrInput())
     titled: QuerySet[Any] = rows.annotate(title=title)
     return titled.defer(*(job + name for name in LARGE_JOB_FIELDS))
 
@@ -69,7 +74,7 @@ def as_filter(text: str) -> tuple[str, str]:
     if _ID_PREFIX.fullmatch(digits) and Job.objects.filter(with_id(digits)).exists():
         # An order number may happen to begin some job's id.
         catch_up()
-        if not (text.isdigit() and Job.objects.filter(looked_up([word_term(text)])).exists()):
+        if not (text.isdigit() and Matches(Job.objects.all(), [word_term(text)]).newest(1)):
             return "id", digits
     return "q", text
 

@@ -1,7 +1,8 @@
 """The filters of jobs, which the API, the console and the reports all take by the same names."""
 
-from dataclasses import dataclass, replace
-from datetime import UTC
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import UTC, time
 from typing import Any
 
 import django_filters
@@ -15,7 +16,7 @@ from jobs.errors import InvalidInput
 from jobs.lib.jsonable import clean_text
 from jobs.models import Job, Purpose, ReviewStatus
 from jobs.search.indexing import catch_up
-from jobs.search.matches import Matches
+from jobs.search.matches import Matches, stride_for
 from jobs.search.models import Entry
 from jobs.search.terms import filter_term, term, word_term
 from jobs.search.words import excerpt, normalise, query_words
@@ -91,8 +92,10 @@ class Selection:
     words: str
     # False while some jobs have yet to be indexed, if the filters need the index.
     is_complete: bool
-    # Terms that select the same finished production jobs, but for the dates. None if none can.
+    # These terms and `columns` select the same jobs, but for whole days' bounds. None if none can.
     as_terms: set[int] | None = None
+    # The filters that no term stands for, as `matching` takes them.
+    columns: dict[str, Any] = field(default_factory=dict)
     # A query with no word was looked for in only some of the jobs.
     is_limited: bool = False
 
@@ -129,7 +132,7 @@ def select_jobs(jobs: QuerySet[Job], query: QueryDict, *, user: AnyUser | None =
     ]
     is_complete = not asked or catch_up()
     terms: list[int] = []
-    needs_columns, is_limited = _needs_columns(given), False
+    is_all_terms, is_limited = True, False
     for name, value in asked:
         if name == "q":
             text = normalise(value[:LONGEST_QUERY]).strip()
@@ -137,21 +140,34 @@ def select_jobs(jobs: QuerySet[Job], query: QueryDict, *, user: AnyUser | None =
                 terms += map(word_term, words)
             else:
                 is_limited |= jobs[LITERAL_WINDOW:].exists()
-                jobs, needs_columns = _newest_with_text(jobs, text), True
+                jobs, is_all_terms = _newest_with_text(jobs, text), False
         elif name == "tag" and not is_complete:
             jobs = jobs.filter(has_tag(value.strip()))  # As before there was an index.
-            needs_columns = True
+            is_all_terms = False
         else:
             terms.append(filter_term(name, value.strip() if name == "tag" else value))
     narrowing = _narrowing_terms(given, owner_id, getattr(columns, "owner_id", None))
-    as_terms = None if needs_columns else {*terms, *narrowing}
-    matches = Matches(
-        jobs, terms and terms + narrowing, given["created_after"], given["created_before"]
-    )
-    if _leaves_few(given):
-        matches = replace(matches, jobs=matches.all(), terms=[])
-    words_asked = " ".join(value for name, value in asked if name == "q")
-    return Selection(matches, words_asked[:LONGEST_QUERY], is_complete, as_terms, is_limited)
+    matches = _matches(jobs, terms and terms + narrowing, given)
+    typed = " ".join(value for name, value in asked if name == "q")[:LONGEST_QUERY]
+    if matches.terms and len(query_words(typed)) > 1:
+        matches = replace(matches, stride=stride_for(matches.terms))
+    as_terms = {*terms, *narrowing} if is_all_terms else None
+    return Selection(matches, typed, is_complete, as_terms, _beyond_terms(given), is_limited)
+
+
+def matching(jobs: QuerySet[Job], terms: list[int], columns: Mapping[str, Any]) -> Matches:
+    """For a selection that was stored as its `as_terms` and `columns`."""
+    filtered = JobFilter(columns, jobs)
+    return _matches(filtered.qs, terms, filtered.form.cleaned_data)
+
+
+def _matches(jobs: QuerySet[Job], terms: list[int], given: dict[str, Any]) -> Matches:
+    matches = Matches(jobs, terms, given["created_after"], given["created_before"])
+    only_active = given["status"] and not set(given["status"]) & set(FINAL_STATUSES)
+    if only_active or given["thread_id"] or given["replay_of"] or given["review_status"]:
+        # These leave few jobs, so it is quicker to begin with them than with the index.
+        return replace(matches, jobs=matches.all(), terms=[])
+    return matches
 
 
 def _newest_with_text(jobs: QuerySet[Job], text: str) -> QuerySet[Job]:
@@ -173,16 +189,22 @@ def _narrowing_terms(given: dict[str, Any], *owner_ids: int | None) -> list[int]
     """What the columns say again, so that the index offers fewer jobs in vain."""
     known = [("graph", given["graph"]), ("purpose", given["purpose"])]
     known += [("owner", owner_id) for owner_id in owner_ids]
-    if len(given["status"]) == 1 and given["status"][0] in FINAL_STATUSES:
-        known.append(("status", given["status"][0]))
+    known.append(("status", _one_final_status(given)))
     return [term(name, value) for name, value in known if value]
 
 
-def _needs_columns(given: dict[str, Any]) -> bool:
-    return len(given["status"]) > 1 or given["finished"] == "false" or _leaves_few(given)
+def _beyond_terms(given: dict[str, Any]) -> dict[str, Any]:
+    """Among finished jobs. A bound at midnight is left to the caller."""
+    columns = {name: given[name] for name in ("thread_id", "replay_of", "review_status")}
+    for name in ("created_after", "created_before"):
+        columns[name] = given[name] and given[name].time() != time.min and given[name].isoformat()
+    columns["finished"] = given["finished"] == "false" and "false"
+    columns = {name: str(value) for name, value in columns.items() if value}
+    if given["status"] and not _one_final_status(given):
+        columns["status"] = sorted(set(given["status"]))
+    return columns
 
 
-def _leaves_few(given: dict[str, Any]) -> bool:
-    """Then it is quicker to begin with those jobs than with the index."""
-    only_active = given["status"] and not set(given["status"]) & set(FINAL_STATUSES)
-    return bool(only_active or given["thread_id"] or given["replay_of"] or given["review_status"])
+def _one_final_status(given: dict[str, Any]) -> str | None:
+    statuses = given["status"]
+    return statuses[0] if len(statuses) == 1 and statuses[0] in FINAL_STATUSES else None

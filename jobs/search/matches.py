@@ -1,22 +1,43 @@
-"""Reads the index so that a page takes as long for a common term as for a rare one."""
+"""Reads the index so that a page takes as long for a common term as for a rare one.
 
-from dataclasses import dataclass
-from datetime import datetime
-from functools import reduce
-from operator import or_
+The index knows no order, but each job has terms for its time. So it is asked for one stretch of
+time after another. Left alone, PostgreSQL would sort every match, or walk back through all jobs.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from itertools import chain
 from uuid import UUID
 
-from django.contrib.postgres.expressions import ArraySubquery
 from django.db import connection
-from django.db.models import Func, Max, Q, QuerySet, UUIDField
+from django.db.models import Max, Min, Q, QuerySet
 
 from jobs.models import Job
-from jobs.search.models import Entry
-from jobs.search.terms import widening_windows
+from jobs.search.terms import Stretch, stretches_from
 
-# After this many stretches, the terms may be so rare that one look at all times is the quickest.
-SHORT_WINDOWS = 3
+# A stretch is read in parts if it has more matches than this, and than four pages.
 FEW = 200
+# Once the other filters have turned down so many such batches, PostgreSQL is left to find a way.
+BATCHES_IN_VAIN = 10
+# A page of a search for very common words goes through about so many jobs.
+MOST_READ = 100_000
+
+# Planned apart from the limit, or PostgreSQL would hope to meet enough by reading the table.
+_WITH_TERMS = """
+WITH found AS MATERIALIZED (SELECT job_id FROM search_entry WHERE terms @> (SELECT %s::bigint[]))
+SELECT job_id FROM found LIMIT %s
+"""
+# How many jobs there are, and what share has the rarest term. Statistics name only common terms.
+_FREQUENCY = """
+SELECT reltuples, (
+    SELECT min(coalesce(most_common_elem_freqs[array_position(common, term)], 0))
+    FROM unnest(%s::bigint[]) AS term
+)
+FROM pg_class, pg_stats, LATERAL (SELECT most_common_elems::text::bigint[] OFFSET 0) AS t(common)
+WHERE pg_class.oid = 'search_entry'::regclass
+    AND (schemaname, tablename, attname) = (current_schema, 'search_entry', 'terms')
+"""
 
 
 @dataclass(frozen=True)
@@ -28,59 +49,94 @@ class Matches:
     # Bounds that `jobs` keeps to already.
     after: datetime | None = None
     before: datetime | None = None
+    # See `stride_for`.
+    stride: timedelta | None = None
 
     def all(self) -> QuerySet[Job]:
-        return self.jobs.filter(has_terms(self.terms)) if self.terms else self.jobs
-
-    def newest(self, count: int, before: datetime | None = None) -> QuerySet[Job]:
-        """A part of `all()` with at least its newest `count` jobs from before that time.
-
-        The index knows no order, so it is asked for ever longer stretches of time until one
-        holds enough. Left alone, PostgreSQL would sort every match, or walk back through all jobs.
-        """
         if not self.terms:
             return self.jobs
-        end = min(filter(None, (before, self.before)), default=None)
-        earlier = Q(created_at__lt=end) if end else Q()
-        latest = Job.objects.filter(earlier).aggregate(at=Max("created_at"))["at"]
+        return self.jobs.filter(search_entry__terms__contains=self.terms)
 
-        def newest_of(found: Q) -> list[UUID]:
-            jobs = self.jobs.filter(earlier, found).order_by("-created_at", "-pk")
-            return list(jobs.values_list("pk", flat=True)[:count])
+    def newest(self, count: int, before: datetime | None = None) -> QuerySet[Job]:
+        """A part of `all()` with at least its newest `count` jobs from before that time."""
+        if not self.terms:
+            return self.jobs
+        times = self._times(before)
+        return self.jobs.filter(pk__in=self._newest_ids(count, *times) if times else [])
 
-        for tries, (start, window) in enumerate(widening_windows(latest) if latest else ()):
-            if tries == SHORT_WINDOWS and len(some := _some_with(self.terms)) <= FEW:
-                return self.jobs.filter(pk__in=newest_of(Q(pk__in=some)))
-            ids = newest_of(looked_up(self.terms, window))
-            if len(ids) == count or (self.after and start <= self.after):
-                return self.jobs.filter(pk__in=ids)
-        return self.jobs.filter(pk__in=newest_of(looked_up(self.terms)))
+    def page(
+        self, count: int, before: datetime | None = None
+    ) -> tuple[QuerySet[Job], datetime | None]:
+        """As `newest`, and the time at which it stopped, if older jobs were not searched."""
+        if self.stride and (times := self._times(before)):
+            first, last = times
+            if last - first > self.stride:
+                stop = last - self.stride
+                recent = replace(self, jobs=self.jobs.filter(created_at__gte=stop))
+                return self.jobs.filter(pk__in=recent._newest_ids(count, stop, last)), stop
+        return self.newest(count, before), None
+
+    def _times(self, before: datetime | None) -> tuple[datetime, datetime] | None:
+        """Of the first and the last job within the bounds, whether they match or not."""
+        bounds = [Q(created_at__lt=end) for end in (before, self.before) if end]
+        bounds += [Q(created_at__gte=self.after)] if self.after else []
+        jobs = Job.objects.filter(*bounds)
+        first, last = jobs.aggregate(Min("created_at"), Max("created_at")).values()
+        return (first, last) if first else None
+
+    def _newest_ids(self, count: int, first: datetime, last: datetime) -> list[UUID]:
+        def newest_of(jobs: QuerySet[Job], count: int) -> list[UUID]:
+            in_order = jobs.filter(created_at__lte=last).order_by("-created_at", "-pk")
+            return list(in_order.values_list("pk", flat=True)[:count])
+
+        found: list[UUID] = []
+        size, tried = max(4 * count, FEW), 0
+        for batch in _batches(self.terms, first, last, at_least=count, at_most=size):
+            if tried > BATCHES_IN_VAIN * size:
+                return newest_of(self.all(), count)
+            found += newest_of(self.jobs.filter(pk__in=batch), count - len(found))
+            if len(found) == count:
+                break
+            tried += len(batch)
+        return found
 
 
-def has_terms(terms: list[int], *, via: str = "") -> Q:
-    """`via` is the path from the filtered rows to their job, such as `job__`."""
-    return Q((f"{via}search_entry__terms__contains", terms))
+def stride_for(terms: list[int]) -> timedelta | None:
+    """How much time one page may search, if all of the terms are very common.
 
-
-def looked_up(terms: list[int], window: list[int] | None = None, *, via: str = "") -> Q:
-    """As `has_terms`, but the array makes PostgreSQL ask the index first."""
-    # In one list with the other terms, a stretch's term lets the index skip all other times.
-    within = [Q(terms__contains=[*terms, each]) for each in window or ()]
-    entries = Entry.objects.filter(reduce(or_, within) if within else Q(terms__contains=terms))
-    found = ArraySubquery(entries.values("pk"))
-    ids = Func(found, template="(SELECT unnest(%(expressions)s))", output_field=UUIDField())
-    return Q((f"{via}id__in", ids))
-
-
-def _some_with(terms: list[int]) -> list[UUID]:
-    """All of the jobs with these terms, or more than `FEW` of them."""
-    # Planned apart from the limit, or PostgreSQL would hope to meet enough by reading the table.
-    query = """
-        WITH found AS MATERIALIZED (
-            SELECT job_id FROM search_entry WHERE terms @> (SELECT %s::bigint[])
-        )
-        SELECT job_id FROM found LIMIT %s
+    To learn that such terms are seldom in the same job, the index goes through all that have one.
     """
     with connection.cursor() as cursor:
-        cursor.execute(query, [terms, FEW + 1])
-        return [job_id for (job_id,) in cursor.fetchall()]
+        jobs, share = cursor.execute(_FREQUENCY, [terms]).fetchone() or (0, 0)
+    if jobs * share <= MOST_READ:
+        return None
+    first, last = Job.objects.aggregate(Min("created_at"), Max("created_at")).values()
+    return (last - first) * (MOST_READ / jobs) if first else None
+
+
+def _batches(
+    terms: list[int], first: datetime, last: datetime, *, at_least: int, at_most: int
+) -> Iterator[set[UUID]]:
+    """The jobs with the terms. Each batch is older than the one before, but has no order itself."""
+
+    def within(stretch: Stretch) -> Iterator[list[UUID]]:
+        parts = stretch.parts()
+        with connection.cursor() as cursor:
+            cursor.execute(_WITH_TERMS, [[*terms, stretch.term], at_most + 1 if parts else None])
+            ids = [job_id for (job_id,) in cursor.fetchall()]
+        if parts and len(ids) > at_most:
+            for part in parts:
+                yield from within(part) if part.overlaps(first, last) else ()
+        else:
+            yield ids
+
+    seen: set[UUID] = set()
+    batch: set[UUID] = set()
+    for ids in chain.from_iterable(map(within, stretches_from(last, back_to=first))):
+        batch |= set(ids) - seen
+        seen.update(ids)
+        if len(batch) >= at_least:
+            yield batch
+            batch = set()
+    if batch:
+        yield batch

@@ -13,6 +13,7 @@ from jobs.models import Job, Question, SpanKind, Thread
 from jobs.search import filters, indexing, matches
 from jobs.search.indexing import index_backlog, index_jobs
 from jobs.search.models import Change, Entry, Sweep
+from jobs.search.terms import term
 from jobs.services.retention import erase_job, prune
 from tests.support.factories import JobFactory, SpanFactory
 
@@ -193,6 +194,66 @@ def test_pages_hold_every_match_once_however_they_are_spread(
     assert (seen, listing.result_count) == (wanted, len(wanted))
 
 
+def test_the_newest_matches_are_found_after_gaps_in_bursts_and_behind_other_filters(
+    member, monkeypatch
+):
+    monkeypatch.setattr(matches, "FEW", 0)
+    monkeypatch.setattr(matches, "BATCHES_IN_VAIN", 2)
+    draw, now = random.Random(2), timezone.now()
+    bursts = [(10 ** draw.uniform(2, 8.5), 10 ** draw.uniform(0, 6)) for _ in range(8)]
+    jobs = Job.objects.bulk_create(
+        JobFactory.build(
+            owner=member,
+            completed=True,
+            created_at=now - timedelta(seconds=age + draw.uniform(0, length)),
+            tags=[str(number % 3)],
+            graph=draw.choices(("echo", "steps"), (9, 1))[0],
+        )
+        for number, (age, length) in enumerate(bursts)
+        for _ in range(20)
+    )
+    index_jobs()
+
+    for _ in range(60):
+        count, before = draw.choice((1, 2, 5)), draw.choice(jobs).created_at
+        rows = Job.objects.filter(graph=draw.choice(("echo", "steps")))
+        tagged = matches.Matches(rows, [term("tag", draw.randrange(3))])
+        wanted = tagged.all().filter(created_at__lt=before).order_by("-created_at")[:count]
+        assert list(tagged.newest(count, before).order_by("-created_at")) == list(wanted)
+
+
+def test_a_search_for_common_words_says_where_it_stopped_and_goes_on_from_there(
+    api, member, found, reviewer_client, monkeypatch
+):
+    monkeypatch.setattr(matches, "MOST_READ", 10)
+    now, both = timezone.now(), (25, 26, 27, 59)
+    jobs = Job.objects.bulk_create(
+        JobFactory.build(
+            owner=member,
+            completed=True,
+            created_at=now - timedelta(days=age),
+            input={"text": "tea coffee" if age in both else ("tea", "coffee")[age % 2]},
+        )
+        for age in range(60)
+    )
+    wanted = [jobs[age] for age in both]
+    index_jobs()
+    connection.cursor().execute("ANALYZE search_entry")
+
+    first = api.get("/jobs?q=tea+coffee").data
+    assert first["results"] == [] and jobs[25].created_at < first["searched_back_to"] < now
+    assert found("q=tea+coffee") == found("q=tea+coffee&limit=2") == wanted
+    assert api.get("/jobs?q=tea+milk").data == {"results": [], "next": None}
+    assert "Search older jobs" in reviewer_client.get(f"{JOBS}?q=tea+coffee").text
+    seen, query = [], "?q=tea+coffee"
+    while query:
+        listing = reviewer_client.get(JOBS + query).context["cl"]
+        seen, query = seen + listing.result_list, getattr(listing, "next_page_url", None)
+    assert seen == wanted
+    exported = reviewer_client.get(f"{JOBS}export/?q=tea+coffee").getvalue().decode()
+    assert exported.count("tea coffee") == len(wanted)
+
+
 def test_pruned_and_erased_text_leaves_the_index(job, found, transactional_db):
     old = job(input={"text": "kettle"}, finished_at=timezone.now() - timedelta(days=30))
     Question.objects.create(
@@ -281,6 +342,18 @@ def test_indexing_makes_no_query_for_each_job(job):
         return len(made)
 
     assert queries(1) >= queries(3)
+
+
+def test_a_list_has_its_titles_without_waiting_for_the_index(job, reviewer_client):
+    job(input={"title": '"7"'}), job(input=said("Hello", "Hi", "My kettle")), job(input={})
+
+    def titles():
+        return [each.title for each in reviewer_client.get(JOBS).context["cl"].result_list]
+
+    assert titles() == ["", "My kettle", '"7"']
+    assert not Entry.objects.exists()
+    index_jobs()
+    assert titles() == ["", "My kettle", '"7"']
 
 
 def test_the_console_titles_marks_and_filters(job, reviewer_client):

@@ -26,6 +26,7 @@ AGENTOPS_SCHEDULE: list[dict[str, Any]] = [
     {"task": "jobs.search.indexing.index_jobs", "every": 5},
     {"task": "jobs.search.indexing.index_backlog", "every": 1},
     {"task": "observability.reports.kept_filters.count_kept_filters", "every": 2},
+    {"task": "observability.reports.kept_filters.give_up_unused_filters", "every": 60},
     {"task": "observability.reports.totals.move_windows", "every": 60},
     {"task": "observability.dashboard.rollups.roll_up", "every": 5},
     {"task": "observability.alerts.checks.check_rules", "every": 5},

@@ -23,9 +23,12 @@ class MetadataKey(models.Model):
 class KeptFilter(models.Model):
     """A filter that a report was asked with, and that has totals of its own: see `kept_filters`."""
 
-    terms = ArrayField(
-        models.BigIntegerField(), null=True, unique=True, help_text="Null once it is given up."
+    key = models.BigIntegerField(
+        null=True, unique=True, help_text="A digest of the next two. Null once it is given up."
     )
+    terms = ArrayField(models.BigIntegerField(), default=list)
+    columns = models.JSONField(default=dict, help_text="See `jobs.search.filters.Selection`.")
+    pool = models.TextField(blank=True, help_text="Only filters of one pool push each other out.")
     asked_on = models.DateField()
     counted_back_to = models.DateTimeField(null=True)
     is_counted = models.BooleanField(default=False)

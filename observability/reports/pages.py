@@ -23,7 +23,8 @@ from observability.reports.models import Sighting
 from observability.reports.questions import QUESTIONS, Report, groupings
 from observability.reports.replays import MOST_REPLAYS, plan_replay, replay_group
 from observability.reports.scope import PERIODS, Scope
-from observability.reports.totals import DAY, MOST_EXAMPLES
+from observability.reports.sightings import MOST_EXAMPLES
+from observability.reports.totals import DAY
 
 CHARTED_CAUSES = 5
 _percent, _score = "{:.1%}".format, "{:.2f}".format

@@ -19,7 +19,7 @@ from observability.reports.counts import FIRST_TOKEN, Counts, dollars, seconds_a
 from observability.reports.marks import returns
 from observability.reports.models import MetadataKey, Sighting
 from observability.reports.scope import Scope, choice
-from observability.reports.totals import MOST_EXAMPLES
+from observability.reports.sightings import MOST_EXAMPLES
 
 Row = dict[str, Any]
 Report = dict[str, Any]

@@ -18,31 +18,28 @@ from django.http import QueryDict
 from jobs.errors import InvalidInput
 from jobs.lib.jsonable import clean_text
 from jobs.models import Job, Purpose
-from jobs.search.filters import is_applied, select_jobs
+from jobs.search.filters import LITERAL_WINDOW, is_applied, select_jobs
 from jobs.search.indexing import catch_up
 from jobs.search.models import Sweep
 from jobs.search.terms import term
 from jobs.services.permissions import AnyUser
 from observability.reports.counts import Counts, parts_of
-from observability.reports.kept_filters import MOST_TERMS, counted_filter, keep_filter
+from observability.reports.kept_filters import counted_filter, keep_filter
 from observability.reports.models import CountedJob, Total, WindowEnd
 from observability.reports.totals import DAY, WINDOWS, Key, counts_of, today
 
 Chosen = TypeVar("Chosen")
 
 PERIODS = {"today": 1, "7d": 7, "30d": 30, "90d": 90}
-MOST_JOBS = 2000
 LONGEST_TREND = 90
-# Summing more jobs than this is slower than reading totals, so their filter is then kept.
-FEW_JOBS = 200
+# Summing more jobs than this is slower than reading totals, so their filter is kept instead.
+FEW_JOBS = 100
 # Looking up one value takes about as long as summing this many days' totals.
 ROWS_PER_CANDIDATE = 5
 MOST_CANDIDATES = 20_000
 
 
 class Scope:
-    most_jobs = MOST_JOBS
-
     def __init__(self, query: QueryDict, user: AnyUser, *, default_period: str = "7d") -> None:
         self.user = user
         self.filters = QueryDict(mutable=True)
@@ -61,35 +58,32 @@ class Scope:
         selection = select_jobs(finished, self.filters, user=user)
         self.matches, self._is_search_limited = selection.matches, selection.is_limited
         # Days' totals have these as columns, so they need no kept filter.
-        self._columns = {
+        self._of_days = {
             name: clean_text(self.filters.get(name) or "")
             for name in ("graph", "release")
             if name in self.filters
         }
         # The graph's filter trims its value, and the release's does not.
-        if "graph" in self._columns:
-            self._columns["graph"] = self._columns["graph"].strip()
-        self._terms = self._terms_beyond_columns(selection.as_terms)
-        self.filter_id = None if self._terms is None else counted_filter(self._terms)
+        if "graph" in self._of_days:
+            self._of_days["graph"] = self._of_days["graph"].strip()
+        implied = self._of_days | {"purpose": Purpose.PRODUCTION}
+        self._terms = (selection.as_terms or set()) - {term(*each) for each in implied.items()}
+        self._columns = selection.columns
+        self._can_be_kept = selection.as_terms is not None
+        self.filter_id = counted_filter(self._terms, self._columns) if self._can_be_kept else None
         self.uses_totals = self.filter_id is not None
-
-    def _terms_beyond_columns(self, terms: set[int] | None) -> set[int] | None:
-        """None where no totals can answer."""
-        bounds = filter(None, (self.matches.after, self.matches.before))
-        if terms is None or len(terms) > MOST_TERMS or any(at.time() != time.min for at in bounds):
-            return None
-        implied = self._columns | {"purpose": Purpose.PRODUCTION}
-        return terms - {term(name, value) for name, value in implied.items()}
+        self.most_jobs = FEW_JOBS if self._can_be_kept else LITERAL_WINDOW
 
     @property
     def will_be_whole(self) -> bool:
         """It is limited only until the scheduler has counted its filter."""
-        return self.is_limited and bool(self._terms)
+        return self.is_limited and self._can_be_kept
 
     @property
     def is_limited(self) -> bool:
         """More jobs may match than were summed."""
-        return self._is_search_limited or (not self.uses_totals and len(self._job_ids) > MOST_JOBS)
+        has_more = not self.uses_totals and len(self._job_ids) > self.most_jobs
+        return has_more or self._is_search_limited
 
     def query(self, filters: Mapping[str, str] | None = None) -> str:
         """For the list of the jobs behind a figure."""
@@ -183,17 +177,16 @@ class Scope:
 
     @cached_property
     def _job_ids(self) -> list[UUID]:
-        newest = self.matches.newest(MOST_JOBS + 1).order_by("-created_at")
-        ids = list(newest.values_list("pk", flat=True)[: MOST_JOBS + 1])
-        if len(ids) > FEW_JOBS and self._terms:
-            keep_filter(self._terms, self.user)
+        newest = self.matches.newest(self.most_jobs + 1).order_by("-created_at")
+        ids = list(newest.values_list("pk", flat=True)[: self.most_jobs + 1])
+        if len(ids) > self.most_jobs and self._can_be_kept:
+            keep_filter(self._terms, self._columns, self.user)
         return ids
 
     @cached_property
     def _jobs(self) -> list[CountedJob]:
-        return list(
-            CountedJob.objects.filter(pk__in=self._job_ids[:MOST_JOBS]).order_by("-finished_at")
-        )
+        ids = self._job_ids[: self.most_jobs]
+        return list(CountedJob.objects.filter(pk__in=ids).order_by("-finished_at"))
 
     @cached_property
     def _window(self) -> int:
@@ -212,9 +205,11 @@ class Scope:
         rows = Total.objects.filter(window=0, filter=self.filter_id or 0, dimension=dimension)
         if self.matches.after:
             rows = rows.filter(day__gte=self.matches.after.date())
-        if self.matches.before:
-            rows = rows.filter(day__lt=self.matches.before.date())
-        return rows.filter(**self._columns)
+        if before := self.matches.before:
+            # Of a day that is cut, the kept filter has only the start.
+            lookup = "day__lt" if before.time() == time.min else "day__lte"
+            rows = rows.filter(**{lookup: before.date()})
+        return rows.filter(**self._of_days)
 
 
 def choice(name: str, value: str, choices: Mapping[str, Chosen]) -> Chosen:

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 from uuid import UUID
 
 from django.db import transaction
-from django.db.models import BigIntegerField, Exists, Field, Func, OuterRef, Value
+from django.db.models import BigIntegerField, Field, Func, Value
 from django.db.models.functions import Cast
 from django.db.models.signals import post_delete, post_save
 from django.utils import timezone
 
 from jobs.models import Job, Purpose
 from jobs.review.signals import feedback_given
+from jobs.search.filters import matching
 from jobs.search.indexing import Record, index_all_anew, jobs_indexed, lock_index, mark_changed
 from observability.reports.counts import Counts, count_job, parts_of, without_zeros
 from observability.reports.models import (
@@ -28,17 +29,15 @@ from observability.reports.models import (
     CountedJob,
     KeptFilter,
     MetadataKey,
-    Sighting,
     Total,
     WindowEnd,
 )
 from observability.reports.scores import SOURCES
+from observability.reports.sightings import SIGHTED, forget_sightings, note_sightings
 
 WINDOWS = (1, 7, 30, 90)
 DAY = timedelta(days=1)
-MOST_EXAMPLES = 3
 ROWS_PER_WRITE = 2000
-SIGHTED = ("cause", "release")
 _COUNTED_FIELDS = ("day", "finished_at", "graph", "release", "counts", "groups", "calls", "filters")
 
 
@@ -93,7 +92,7 @@ def count_under(filter: int, jobs: list[CountedJob]) -> None:
         for key, counts in _day_parts(job, [filter]):
             changes[key].update(counts)
     _apply(changes)
-    _note_sightings([(job, filter) for job in jobs], {})
+    note_sightings([(job, filter) for job in jobs], {})
     marked = Func(
         "filters",
         Cast(Value(filter), BigIntegerField()),
@@ -150,8 +149,8 @@ def _count_anew(*, job_ids: Collection[UUID], records: list[Record], **kwargs: A
         CountedJob.objects.filter(pk__in=old).delete()
     CountedJob.objects.bulk_create(new.values())
     details = {record.cause.key: record.cause._asdict() for record in records if record.cause}
-    _note_sightings([(job, each) for job in new.values() for each in (0, *job.filters)], details)
-    _forget_sightings([key.value for key in emptied if key.dimension in SIGHTED])
+    note_sightings([(job, each) for job in new.values() for each in (0, *job.filters)], details)
+    forget_sightings([key.value for key in emptied if key.dimension in SIGHTED])
 
 
 def _counted(records: list[Record]) -> dict[UUID, CountedJob]:
@@ -160,13 +159,25 @@ def _counted(records: list[Record]) -> dict[UUID, CountedJob]:
     keys = set(MetadataKey.objects.values_list("key", flat=True))
     job_ids = [record.job.pk for record in records]
     scores = {name: source(job_ids) for name, source in SOURCES.items()}
-    filters = list(KeptFilter.objects.exclude(terms=None).order_by("pk").values_list("pk", "terms"))
     counted = {}
     for pk, record in zip(job_ids, records, strict=True):
         own = {name: of[pk] for name, of in scores.items() if pk in of}
-        counted[pk] = job = count_job(record, keys, own)
-        job.filters = [each for each, terms in filters if record.terms.issuperset(terms or ())]
+        counted[pk] = count_job(record, keys, own)
+    for filter, job_id in _under_kept_filters(records):
+        counted[job_id].filters.append(filter)
     return counted
+
+
+def _under_kept_filters(records: list[Record]) -> Iterator[tuple[int, UUID]]:
+    of_any = set().union(*(record.terms for record in records))
+    kept = KeptFilter.objects.exclude(key=None).order_by("pk")
+    for filter, terms, columns in kept.values_list("pk", "terms", "columns"):
+        if of_any.issuperset(terms):
+            ids = [record.job.pk for record in records if record.terms.issuperset(terms)]
+            if ids and columns:
+                jobs = matching(Job.objects.filter(pk__in=ids), [], columns).all()
+                ids = list(jobs.values_list("pk", flat=True))
+            yield from ((filter, job_id) for job_id in ids)
 
 
 def _apply(changes: Mapping[Key, Counts]) -> list[Key]:
@@ -192,42 +203,3 @@ def _apply(changes: Mapping[Key, Counts]) -> list[Key]:
         update_fields=[*RANKED, "other_counts"],
     )
     return list(emptied.values())
-
-
-def _note_sightings(jobs: list[tuple[CountedJob, int]], details: Mapping[str, Any]) -> None:
-    """Each job comes with a filter. A kept one needs no release, and no cause's details."""
-    seen: defaultdict[tuple[str, str, int], list[CountedJob]] = defaultdict(list)
-    for job, filter in sorted(jobs, key=lambda each: each[0].finished_at, reverse=True):
-        for dimension, value in job.groups:
-            if dimension == "cause" or (dimension == "release" and not filter):
-                seen[dimension, value, filter].append(job)
-    if not seen:
-        return
-    dimensions, values, filters = map(set, zip(*seen, strict=True))
-    stored = Sighting.objects.filter(dimension__in=dimensions, value__in=values, filter__in=filters)
-    sightings = {(each.dimension, each.value, each.filter): each for each in stored}
-    for (dimension, value, filter), newest in seen.items():
-        first, last = newest[-1].finished_at, newest[0].finished_at
-        new = Sighting(dimension=dimension, value=value, filter=filter)
-        new.first_seen, new.last_seen = first, last
-        new.details = {} if filter else details.get(value, {})
-        sighting = sightings.setdefault((dimension, value, filter), new)
-        later = [job.pk for job in newest if job.finished_at >= sighting.last_seen]
-        examples = dict.fromkeys([*later, *sighting.examples, *(job.pk for job in newest)])
-        sighting.examples = list(examples)[:MOST_EXAMPLES]
-        sighting.first_seen = min(sighting.first_seen, first)
-        sighting.last_seen = max(sighting.last_seen, last)
-    Sighting.objects.bulk_create(
-        sightings.values(),
-        update_conflicts=True,
-        unique_fields=["dimension", "value", "filter"],
-        update_fields=["first_seen", "last_seen", "examples"],
-    )
-
-
-def _forget_sightings(values: list[str]) -> None:
-    """A cause's message goes with the last job that had it."""
-    if values:
-        same = {name: OuterRef(name) for name in ("dimension", "value", "filter")}
-        left = Total.objects.filter(window=0, **same)
-        Sighting.objects.filter(~Exists(left), dimension__in=SIGHTED, value__in=values).delete()

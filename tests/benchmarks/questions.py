@@ -12,7 +12,6 @@ import time
 from datetime import timedelta
 from decimal import Decimal
 from functools import partial
-from timeit import timeit
 from uuid import uuid4
 
 from tests.benchmarks.installation import SMALL, bulk_loading, installation
@@ -28,27 +27,28 @@ CREATE FUNCTION pg_temp.term(name text, value text) RETURNS bigint LANGUAGE sql 
         'hex'), 16))::bit(64)::bigint
 $$
 """
+# In the order of time, as a real table's rows are.
 COPY = """
 CREATE TEMP TABLE copies AS
 SELECT id AS source, n, md5(id || n::text)::uuid AS id,
-    (row_number() OVER () + 1000000)::text AS own
-FROM (SELECT id FROM jobs_job ORDER BY created_at) AS jobs, generate_series(2, {times}) AS n;
+    (row_number() OVER (ORDER BY created_at) + 1000000)::text AS own
+FROM jobs_job, generate_series(2, {times}) AS n;
 
 INSERT INTO jobs_job (id, metadata, {columns})
 SELECT copies.id, metadata || jsonb_build_object('visitor', own), {columns}
-FROM copies JOIN jobs_job ON jobs_job.id = source;
+FROM copies JOIN jobs_job ON jobs_job.id = source ORDER BY own;
 
 INSERT INTO search_entry (job_id, title, text, terms)
 SELECT id, title, text || ' ' || own,
     ARRAY(SELECT unnest(terms) EXCEPT ALL SELECT unnest(own_terms))
         || pg_temp.term('q', own) || pg_temp.term('metadata.visitor', own)
-FROM copies JOIN search_entry ON job_id = source JOIN own_terms USING (job_id);
+FROM copies JOIN search_entry ON job_id = source JOIN own_terms USING (job_id) ORDER BY own;
 
 INSERT INTO reports_countedjob
     (job_id, day, finished_at, graph, release, counts, calls, filters, groups)
 SELECT id, day, finished_at, graph, release, counts, calls, filters,
     regexp_replace(groups::text, '(visitor", "\\d+)', '\\1-' || n)::jsonb
-FROM copies JOIN reports_countedjob ON job_id = source;
+FROM copies JOIN reports_countedjob ON job_id = source ORDER BY own;
 
 UPDATE reports_total SET count = count * {times}, errors = errors * {times},
     nanodollars = nanodollars * {times}, down = down * {times}, other_counts = coalesce(
@@ -146,7 +146,7 @@ def multiply(cursor, times):
 
 
 def operations(owner, member):
-    from django.db import connection
+    from django.db import connection, transaction
     from django.test import Client
     from django.utils import timezone
 
@@ -163,12 +163,21 @@ def operations(owner, member):
     def get(path, headers=None):
         assert client.get(path, headers=headers).status_code == 200, path
 
+    @transaction.atomic
+    def get_once(path):
+        """Its filter is not kept, so each request is the first."""
+        get(path)
+        transaction.set_rollback(True)
+
     cause = Sighting.objects.filter(dimension="cause").earliest("value").value
     long_ago = f"{timezone.now() - timedelta(days=80):%Y-%m-%d}"
+    old = f"v{timezone.now() - timedelta(days=60):%G-%V}"
+    noon = f"{timezone.now() - timedelta(days=7):%Y-%m-%d}T12:00"
     searches = (
         *("q=hello", "q=toaster", "q=receipt", "q=kettle", "q=507777", "q=nowhere"),
-        "q=toaster+blender",
+        *("q=toaster+blender", "q=hello+toaster", "q=hello+kettle"),
         *(f"q=hello&created_before={long_ago}", "q=hello&status=failed", "error=graph_error"),
+        *(f"release={old}", f"q=hello&release={old}"),
         *("metadata.customer=c7", "metadata.visitor=507777", "tag=common", "tag=rare"),
         f"cause={cause}",
     )
@@ -180,6 +189,8 @@ def operations(owner, member):
             "usage?by=metadata.visitor&metadata.customer=c7",
         ),
         *("usage?metadata.customer=c7", "calls?metadata.customer=c7&period=90d"),
+        f"usage?created_after={noon}&metadata.customer=c7",
+        "failures?status=failed&status=cancelled&metadata.customer=c3",
         *("failures?", "failures?period=90d", "releases?"),
         *("calls?", "calls?period=90d", "calls?graph=echo"),
     )
@@ -192,16 +203,17 @@ def operations(owner, member):
     members = ("/jobs?q=hello", "/reports/usage?period=90d", "/reports/failures", "/reports/calls")
     named = {path.replace(REPORTS, "/admin/…/"): partial(get, path) for path in paths}
     named |= {f"A member's {path}": partial(get, path, members_token) for path in members}
-    get(JOBS)  # The very first request imports the site.
-    slowest = max(timeit(operation, number=1) for operation in named.values())
+    for operation in named.values():
+        operation()
     started = time.perf_counter()
     while KeptFilter.objects.filter(is_counted=False).exists():
         count_kept_filters()
     counting = time.perf_counter() - started
-    print(
-        f"Slowest first request: {slowest:.2f} s. Counting its filters: {counting:.0f} s",
-        flush=True,
-    )
+    print(f"Counting the kept filters: {counting:.0f} s", flush=True)
+    for report in ("usage", "failures", "releases", "calls"):
+        for path in (f"/reports/{report}", f"{REPORTS}{report}/"):
+            name = f"First {path.replace(REPORTS, '/admin/…/')}?metadata.customer=c13"
+            named[name] = partial(get_once, f"{path}?metadata.customer=c13")
     with connection.cursor() as cursor:
         cursor.execute("VACUUM ANALYZE reports_total")
     return named

@@ -11,14 +11,14 @@ import pytest
 from django.utils import timezone
 
 from evals.models import Judgement
-from jobs.models import Job
+from jobs.models import Job, Thread
 from jobs.review.services import give_feedback
 from jobs.search.indexing import index_jobs
 from jobs.services.retention import erase_job
 from observability.reports import kept_filters, marks, replays, scope
 from observability.reports.comparison import compare
 from observability.reports.counts import Counts
-from observability.reports.kept_filters import count_kept_filters
+from observability.reports.kept_filters import count_kept_filters, give_up_unused_filters
 from observability.reports.models import CountedJob, KeptFilter, MetadataKey, Sighting, Total
 from observability.reports.totals import move_windows
 from tests.support.factories import JobFactory, SpanFactory, UserFactory
@@ -71,6 +71,7 @@ def test_totals_equal_a_fresh_count_after_any_changes(operator, finished, member
         finished(
             draw.choice((0, 0, 1, 5, 6, 7, 29, 40, 100)),
             cost=f"0.0{draw.randrange(1000)}",
+            input={"text": "5 %"},
             tags=draw.sample("abc", draw.randrange(3)),
             graph=draw.choice(("echo", "steps")),
             purpose=draw.choice(("production",) * 5 + ("eval",)),
@@ -93,24 +94,25 @@ def test_totals_equal_a_fresh_count_after_any_changes(operator, finished, member
                     rated = real.filter(tags__contains=[tag], feedback__positive=False)
                     cost = float(sum(job.running_cost_usd for job in tagged))
                     expected[tag] = (len(tagged), cost, rated.count())
-            # From a window's totals, from the days', from a kept filter's, and job by job.
-            count_kept_filters()
+            # From a window's totals, from the days', from kept filters', and job by job.
             for way in (
                 f"period={period}",
                 f"created_after={since}",
                 f"period={period}&owner=member",
                 f"period={period}&status=completed&status=failed",
+                f"period={period}&q=%25",
             ):
+                report(operator, f"usage?by=tag&{way}")
+                count_kept_filters()
                 rows = report(operator, f"usage?by=tag&{way}")["results"]
                 found = {r["value"]: (r["jobs"], r["cost_usd"], r["thumbs_down"]) for r in rows}
                 assert found == expected, way
-    assert KeptFilter.objects.get().is_counted
+    assert KeptFilter.objects.filter(is_counted=True).count() == 2
 
 
 @pytest.fixture
 def few_are_many(monkeypatch):
-    monkeypatch.setattr(scope, "FEW_JOBS", 1)
-    monkeypatch.setattr(scope, "MOST_JOBS", 2)
+    monkeypatch.setattr(scope, "FEW_JOBS", 2)
     monkeypatch.setattr(kept_filters, "BATCH_SIZE", 2)
 
 
@@ -149,6 +151,7 @@ def test_a_kept_filter_follows_its_jobs_and_goes_when_unused(operator, finished,
     assert report(operator, f"{address}&graph=steps")["results"] == []
 
     KeptFilter.objects.update(asked_on=timezone.now() - timedelta(days=36))
+    give_up_unused_filters()
     count_kept_filters()
     assert not (Total.objects.exclude(filter=0) or Sighting.objects.exclude(filter=0))
     assert not KeptFilter.objects.exists()
@@ -157,10 +160,63 @@ def test_a_kept_filter_follows_its_jobs_and_goes_when_unused(operator, finished,
     assert not Total.objects.exists()
 
 
+def test_any_filters_get_whole_figures(operator, finished, member, few_are_many):
+    threads = [Thread.objects.create(owner=member) for _ in range(2)]
+    draw, original = random.Random(4), finished(9)
+    noon = timezone.now().replace(hour=12) - timedelta(days=2)
+
+    def add_jobs():
+        for _ in range(25):
+            finished(
+                created_at=noon + timedelta(hours=draw.uniform(-30, 30)),
+                status=draw.choice(("completed", "failed", "cancelled")),
+                review_status=draw.choice(("", "approved")),
+                thread=draw.choice(threads),
+                replay_of=draw.choice((None, original)),
+                tags=[draw.choice("aab")],
+            )
+
+    after, before = (f"created_{side}={noon:%Y-%m-%dT%H:%M}" for side in ("after", "before"))
+    queries = (
+        *(after, before, f"{after}&tag=a", f"{before}&status=failed", "status=failed"),
+        *("status=failed&status=cancelled", "status=failed&status=queued&tag=a"),
+        *("review_status=approved", f"thread_id={threads[0].pk}&tag=a", f"replay_of={original.pk}"),
+    )
+    add_jobs()
+    for query in queries:
+        first = report(operator, f"usage?{query}")
+        assert (first["limited"], first["incomplete"]) == (True, True), query
+    count_kept_filters()
+    add_jobs()
+    Job.objects.filter(status="failed").update(review_status="")
+
+    for query in queries:
+        reply = report(operator, f"usage?{query}")
+        (row,) = reply["results"]
+        assert (row["jobs"], reply["limited"]) == (listed(operator, row["jobs_url"]), False), query
+    for query in ("finished=false", "status=queued"):
+        assert report(operator, f"usage?{query}")["results"] == []
+
+
+def test_a_kept_filter_forgets_its_words_with_its_last_job(operator, finished, few_are_many):
+    jobs = [finished(input={"text": "kettle"}) for _ in range(3)]
+    report(operator, "usage?q=kettle")
+    count_kept_filters()
+
+    for job in jobs:
+        give_up_unused_filters()
+        assert KeptFilter.objects.get().terms
+        erase_job(job_id=job.pk, user=None)
+        index_jobs()
+    give_up_unused_filters()
+
+    assert list(KeptFilter.objects.values_list("key", "terms")) == [(None, [])]
+
+
 def test_a_members_filters_crowd_out_only_their_own(
     api, operator, finished, few_are_many, monkeypatch
 ):
-    monkeypatch.setattr(kept_filters, "MOST_FILTERS", 3)
+    monkeypatch.setattr(kept_filters, "MOST_FILTERS", 1)
     monkeypatch.setattr(kept_filters, "MOST_OF_A_MEMBER", 2)
     for _ in range(5):
         finished(0, tags=list("abcd"))
@@ -280,7 +336,7 @@ def test_a_key_that_is_picked_later_counts_the_earlier_jobs(operator, admin_clie
 
 
 def test_a_report_says_what_it_left_out(operator, finished, monkeypatch):
-    monkeypatch.setattr(scope, "MOST_JOBS", 1)
+    monkeypatch.setattr(scope, "FEW_JOBS", 1)
     finished(tags=["a"]), finished(tags=["a"])
 
     partial, whole = report(operator, "usage?tag=a&colour=red"), report(operator, "usage")

@@ -4,21 +4,22 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from decimal import ROUND_DOWN, Decimal
 from typing import Any
+from uuid import UUID
 
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from jobs.lib.money import MAX_USD, MICRODOLLAR, round_usd
+from jobs.lib.prepared import prepared
 from jobs.models import Job, Span, SpanKind, SpanStatus
 from observability.models import JobTraceSummary
 
 Stats = list[dict[str, Any]]
 
-# Every job's last transaction runs it, and the ORM would take longer to build it than to run it.
-_SPANS = """
-SELECT id, parent_id, kind, agent, status, started_at, ended_at,
-    model, input_tokens, output_tokens, cost_usd, cost_note, held_usd
-FROM jobs_span WHERE job_id = %s ORDER BY started_at
-"""
+_COUNTED = (
+    *("parent_id", "kind", "agent", "status", "started_at", "ended_at", "model"),
+    *("input_tokens", "output_tokens", "cost_usd", "cost_note", "held_usd"),
+)
 
 
 def summarise_finishing_job(*, job: Job, **kwargs: Any) -> None:
@@ -28,7 +29,7 @@ def summarise_finishing_job(*, job: Job, **kwargs: Any) -> None:
 
 def compute_summary(job: Job) -> JobTraceSummary:
     """Unsaved. Saving it replaces an earlier one."""
-    spans = list(Span.objects.raw(_SPANS, [job.pk]))
+    spans = _spans_of(job.pk)
     calls = [span for span in spans if span.kind == SpanKind.MODEL]
     counted = [span for span in spans if span.is_agent_step or span.kind == SpanKind.MODEL]
     agents = _stats(counted, lambda span: span.agent, _agent_stats)
@@ -48,6 +49,11 @@ def compute_summary(job: Job) -> JobTraceSummary:
         agent_stats=agents,
         model_stats=_stats(calls, lambda span: span.model, _model_stats),
     )
+
+
+@prepared
+def _spans_of(job_id: UUID) -> QuerySet[Span]:
+    return Span.objects.filter(job=job_id).order_by("started_at").only(*_COUNTED)
 
 
 def round_keeping_sum(amounts: Sequence[Decimal]) -> list[Decimal]:

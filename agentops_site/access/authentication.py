@@ -1,8 +1,11 @@
 from django.contrib.auth.models import User
+from django.db.models import QuerySet
 from drf_spectacular.extensions import OpenApiAuthenticationExtension
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.exceptions import AuthenticationFailed
 from rest_framework.request import Request
+
+from jobs.lib.prepared import prepared
 
 from .models import ApiToken
 from .tokens import digest_of
@@ -17,10 +20,9 @@ class BearerAuthentication(BaseAuthentication):
     def authenticate(self, request: Request) -> tuple[User, ApiToken] | None:
         if (secret := _secret_of(request)) is None:
             return None
-        try:
-            token = ApiToken.objects.select_related("user").get(digest=digest_of(secret))
-        except ApiToken.DoesNotExist:
-            raise AuthenticationFailed("The token is not known.") from None
+        if not (found := _tokens(digest_of(secret))):
+            raise AuthenticationFailed("The token is not known.")
+        (token,) = found
         if token.revoked_at:
             raise AuthenticationFailed("The token has been revoked.")
         if token.is_expired:
@@ -32,6 +34,11 @@ class BearerAuthentication(BaseAuthentication):
 
     def authenticate_header(self, request: Request) -> str:
         return "Bearer"
+
+
+@prepared
+def _tokens(digest: str) -> QuerySet[ApiToken]:
+    return ApiToken.objects.select_related("user").filter(digest=digest)
 
 
 def _secret_of(request: Request) -> str | None:

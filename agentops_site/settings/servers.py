@@ -43,6 +43,8 @@ _database["OPTIONS"] = {
     "keepalives_interval": 2,
     "tcp_user_timeout": 15_000,
     **_database.get("OPTIONS", {}),
+    # Only for `jobs.lib.prepared` and plain connections: the ORM's own cursors never prepare.
+    "prepare_threshold": 0,
     "pool": {
         "min_size": 1,
         "max_size": env.at_least(4, "AGENTOPS_DATABASE_POOL_SIZE", default=12),

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 from uuid import UUID
 
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase
 from django.utils import timezone
 
@@ -18,6 +19,7 @@ from jobs.errors import InvalidInput
 from jobs.graphs.encoding import encode
 from jobs.lib.db import OUTAGES, released_connection
 from jobs.lib.http import LiveBody, live_response
+from jobs.lib.prepared import prepared
 from jobs.models import Job, Thread
 from jobs.services.permissions import Caller, check_owner
 from jobs.services.runs import cancel_run
@@ -210,16 +212,20 @@ def _next_run(
 def _ending(
     caller: Caller, job_id: UUID, *, with_values: bool = True, own_values: bool = True
 ) -> Ending:
-    job = Job.objects.defer("input", "output").filter(pk=job_id).first()
-    if job is None:
+    if not (found := _ended_jobs(job_id)):
         return Ending("error", {"error": "NotFound", "message": "The run was erased."}, None)
-    values = None
+    job, values = found[0], None
     if with_values and job.status != JobStatus.FAILED:
         thread = refreshed(caller, Thread.objects.get(pk=str(job.thread_id)))
         if thread.deleted_at and not thread.is_temporary:
             return Ending("interrupted", None, {})
         values = run_values(job, thread) if own_values else thread_values(thread)
     return Ending(run_status(job), error_json(job), values)
+
+
+@prepared
+def _ended_jobs(job_id: UUID) -> QuerySet[Job]:
+    return Job.objects.filter(pk=job_id).defer("input", "output")
 
 
 def _cancelling(caller: Caller, job: Job) -> Callable[[], Awaitable[object]]:

@@ -16,9 +16,12 @@ from jobs.costs.tallies import EPOCH, ZERO, Spending, Subject, spending_of, subj
 from jobs.errors import LimitReached
 from jobs.lib.jsonable import clip_text
 from jobs.lib.money import format_usd
+from jobs.lib.prepared import prepared
 from jobs.models import Job
 
 LONGEST_PERIOD = timedelta(days=31)
+
+_all_caps = prepared(SpendingCap.objects.all)
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Account:
 def accounts_of(job: Job, caps: list[SpendingCap] | None = None) -> list[Account]:
     """A cap that names the subject replaces the general one of its kind and period."""
     chosen: dict[tuple[str, ...], Account] = {}
-    for cap in SpendingCap.objects.all() if caps is None else caps:
+    for cap in _all_caps() if caps is None else caps:
         for subject in subjects_of(job, cap):
             name = _name_of(subject, job)
             kind = (cap.scope, cap.metadata_key, cap.period, name)

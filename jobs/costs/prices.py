@@ -17,6 +17,7 @@ from genai_prices.types import ModelPrice as Rates
 from genai_prices.types import TieredPrices
 
 from jobs.costs.models import ModelPrice
+from jobs.lib.prepared import prepared
 from jobs.models import Span
 
 PRECISION = Decimal("1e-12")
@@ -134,6 +135,9 @@ def _listed_cost(price: Price, units: tuple[tuple[str, int], ...]) -> Decimal | 
         return None
 
 
+_admins_prices = prepared(ModelPrice.objects.all)
+
+
 class PriceList:
     def __init__(self, own: Mapping[str, Mapping[str, Any]] | None = None) -> None:
         entries = {**settings.AGENTOPS_PRICES, **(own or {})}
@@ -142,7 +146,7 @@ class PriceList:
     @classmethod
     def load(cls) -> "PriceList":
         """With the prices that admins added, which takes a query."""
-        rows = ModelPrice.objects.all()
+        rows = _admins_prices()
         return cls({row.model: {name: getattr(row, name) for name in PRICE_NAMES} for row in rows})
 
     def find(

@@ -14,6 +14,7 @@ from django.conf import settings
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.base import BaseCheckpointSaver
 from langgraph.constants import START
+from langgraph.graph.state import CompiledStateGraph
 from langgraph.pregel import Pregel
 from langgraph.pregel._loop import AsyncPregelLoop, SyncPregelLoop
 from langgraph.runtime import RunControl
@@ -101,6 +102,8 @@ class Invocation:
         self._task: Future[Result] | None = None
         self._values: Any = None
         self._stopped = False
+        # No node runs between the checkpoint of the input and the next one.
+        self.has_start_step = False
 
     @property
     def is_async(self) -> bool:
@@ -165,6 +168,7 @@ class Invocation:
             graph.store = self._store
         limit = call.config.get("recursion_limit") or (graph.config or {}).get("recursion_limit")
         call.config["recursion_limit"] = limit or settings.AGENTOPS_STEP_LIMIT
+        self.has_start_step = isinstance(graph, CompiledStateGraph)
         return graph, call.options | {
             "context": _context(graph.context_schema, call),
             "control": self._control,

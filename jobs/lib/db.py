@@ -112,7 +112,7 @@ def _plain_parameters() -> dict[str, Any]:
     params = db.connection.get_connection_params()
     for django_only in ("cursor_factory", "context"):
         params.pop(django_only, None)
-    return params | {"autocommit": True, "row_factory": dict_row, "prepare_threshold": 0}
+    return params | {"autocommit": True, "row_factory": dict_row}
 
 
 def through_outages(action: Callable[[], T], *, tries: int = 10) -> T:

@@ -9,8 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 from uuid import UUID
 
+from django.db.models import QuerySet
 from django.utils import timezone
 
+from jobs.lib.prepared import prepared
 from jobs.outbox.channels import Channel, DeliveryError, register
 from jobs.outbox.http import request
 from jobs.outbox.job_payloads import fill_in
@@ -18,8 +20,9 @@ from jobs.outbox.models import Message, Webhook, signing_key
 from jobs.outbox.services import enqueue
 
 
-def subscribers(event: str) -> list[Webhook]:
-    return list(Webhook.objects.filter(is_active=True, events__contains=[event]))
+@prepared
+def subscribers(event: str) -> QuerySet[Webhook]:
+    return Webhook.objects.filter(is_active=True, events__contains=[event])
 
 
 def enqueue_webhook(

@@ -4,7 +4,10 @@ import random
 from collections.abc import Sequence
 from typing import Any
 
+from django.db.models import QuerySet
+
 from jobs.lib.messages import last_question
+from jobs.lib.prepared import prepared
 from jobs.models import Job, Purpose, Span, SpanKind, SpanStatus
 from jobs.review.intake import flag
 from jobs.review.models import Reason, ReviewItem, ReviewRule
@@ -17,7 +20,7 @@ def review_by_rule(*, job: Job, **kwargs: Any) -> None:
     """Runs as every job finishes. With no rule, it makes one query."""
     if job.purpose == Purpose.EVAL or job.status == JobStatus.CANCELLED:
         return
-    rules = list(ReviewRule.objects.filter(is_active=True, graph__in=("", job.graph)))
+    rules = _rules_for(job.graph)
     if not (rules or job.replay_of_id or "input_kind" in job.options):
         return
     if job.shares_checkpoints and stopped_mid_turn(job):
@@ -29,6 +32,11 @@ def review_by_rule(*, job: Job, **kwargs: Any) -> None:
         reasons[Reason.RERUN] = f"{origin.reviewer} asked for this rerun.\n{job.guidance}".strip()
     if reasons:
         flag(job, reasons, None, reviews=max((rule.reviews for rule in met), default=1))
+
+
+@prepared
+def _rules_for(graph: str) -> QuerySet[ReviewRule]:
+    return ReviewRule.objects.filter(is_active=True, graph__in=("", graph))
 
 
 def _meets(rule: ReviewRule, turn: Sequence[Job]) -> bool:

@@ -59,9 +59,14 @@ class GraphRun:
         self._budget = through_outages(self._load_budget)
         self._recorder = Recorder(journal, self._budget)
         stamp = _plain_values(job.metadata) | run_ids(job) if job.thread_id else {}
-        checkpointer = JobCheckpointer(journal, self._recorder.steps_are_running, stamp)
+        checkpointer = JobCheckpointer(
+            journal,
+            self._recorder.steps_are_running,
+            stamp,
+            lambda: self._invocation.has_start_step,
+        )
         store = open_store(job.store_scope, before_write=journal.confirm_lease)
-        self._invocation = Invocation(checkpointer, store, control)
+        self._invocation: Invocation = Invocation(checkpointer, store, control)
 
     @property
     def is_async(self) -> bool:

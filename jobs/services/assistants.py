@@ -10,6 +10,7 @@ from django.utils import timezone
 from jobs.errors import Forbidden, InvalidInput, NotFound
 from jobs.graphs.registry import graph_names, is_built_in
 from jobs.lib.jsonable import clip_text
+from jobs.lib.prepared import prepared
 from jobs.lib.redaction import with_secrets_kept
 from jobs.models import Assistant, AssistantVersion, system_assistant_id
 from jobs.models.assistant import is_system_assistant_id
@@ -39,6 +40,8 @@ def add_system_assistants() -> None:
 def find_assistant(caller: Caller, id_or_graph: str) -> Assistant:
     if id_or_graph in graphs_of(caller):
         assistant_id = system_assistant_id(id_or_graph)
+        if found := _system_assistants(assistant_id):
+            return found[0]
     else:
         try:
             assistant_id = UUID(id_or_graph)
@@ -50,6 +53,11 @@ def find_assistant(caller: Caller, id_or_graph: str) -> Assistant:
         if (assistant := chosen.first()) is None:
             raise NotFound(f"There is no assistant {assistant_id}.")
     return assistant
+
+
+@prepared
+def _system_assistants(assistant_id: UUID) -> QuerySet[Assistant]:
+    return Assistant.objects.filter(pk=assistant_id, is_system=True)
 
 
 def create_assistant(*, caller: Caller, **fields: Any) -> Assistant | None:

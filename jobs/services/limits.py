@@ -5,9 +5,11 @@ from decimal import Decimal
 
 from django.conf import settings
 from django.contrib.auth.models import User
+from django.db.models import QuerySet
 
 from jobs.errors import InvalidInput
 from jobs.lib.money import MAX_USD, format_usd
+from jobs.lib.prepared import prepared
 from jobs.models import SpendingLimit
 
 
@@ -23,10 +25,7 @@ def budget_for(
 
     It must fit `most`, the owner's ceiling and the actor's.
     """
-    users = [user for user in (owner, actor) if user]
-    limits = (
-        {each.pk: each for each in SpendingLimit.objects.filter(user__in=users)} if users else {}
-    )
+    limits = {each.pk: each for user in {owner, actor} if user for each in _limits(user.pk)}
     ceiling = min(most, *_known(limit.ceiling_usd for limit in limits.values()), MAX_USD)
     if asked is None:
         own = limits[owner.pk].default_usd if owner and owner.pk in limits else None
@@ -44,6 +43,11 @@ def time_limit(asked: int | None) -> int:
     if asked is not None and asked > longest:
         raise InvalidInput(f"A job may run for {longest} seconds at most.", field="timeout_seconds")
     return asked or longest
+
+
+@prepared
+def _limits(user_id: int) -> QuerySet[SpendingLimit]:
+    return SpendingLimit.objects.filter(user=user_id)
 
 
 def _known(amounts: Iterable[Decimal | None]) -> list[Decimal]:

@@ -98,7 +98,7 @@ def store_job(job: Job, *, deliver: bool = True) -> Job:
     """Where every new job comes in."""
     check_caps(job)
     job.lane = choose_lane(job)
-    with transaction.atomic() if job.thread_id else nullcontext():
+    with transaction.atomic(savepoint=False) if job.thread_id else nullcontext():
         if job.thread_id:
             join_thread(job, stamp={"graph_id": job.graph, "assistant_id": assistant_id_of(job)})
         job.save(force_insert=True)

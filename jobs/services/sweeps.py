@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import takewhile
 from typing import Any
 from uuid import UUID
@@ -16,6 +16,7 @@ from django.db.models.functions import Greatest, Now
 from django.utils import timezone
 
 from jobs.lib.db import OwnConnection
+from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import Job, Lane, Question, Worker
 from jobs.services.lifecycle import hand_on
@@ -71,10 +72,11 @@ _database = _DatabaseWatch()
 def recover_crashed_jobs() -> None:
     """Hand on the jobs that no living process holds. It acts only if called again and again."""
     if _database.is_steady():
-        found = takewhile(lambda _: _database.is_steady(), _orphaned_jobs()[:BATCH_SIZE])
+        found = takewhile(lambda _: _database.is_steady(), _orphaned_jobs())
         sweep(found, _recover, noun="job")
 
 
+@prepared
 def _orphaned_jobs() -> QuerySet[Job]:
     lease = Func(OuterRef("lease"), template="ARRAY[%(expressions)s]", output_field=_UUIDS)
     is_kept = Exists(Worker.objects.beating().filter(leases__contains=lease))
@@ -93,7 +95,7 @@ def _orphaned_jobs() -> QuerySet[Job]:
         Job.objects.alias(written_at=F("lease_expires_at") - lease_duration())
         .filter(has_run_out | has_crashed, status=JobStatus.RUNNING)
         .annotate(last_seen_at=Greatest("written_at", beat_at))
-        .only("lease", "lease_expires_at")
+        .only("lease", "lease_expires_at")[:BATCH_SIZE]
     )
 
 
@@ -110,11 +112,14 @@ def expire_questions() -> None:
 
 def redeliver_queued_jobs() -> None:
     """Rebuild the front of each queue from the rows, whatever Redis has lost."""
-    queued = Job.objects.filter(
-        status=JobStatus.QUEUED, queued_at__lt=timezone.now() - DELIVERY_GRACE
-    ).order_by("queued_at")
     for lane in Lane:
-        restore_entries(lane, list(queued.filter(lane=lane).only("lane")[:BATCH_SIZE]))
+        restore_entries(lane, _oldest_queued(lane, timezone.now() - DELIVERY_GRACE))
+
+
+@prepared
+def _oldest_queued(lane: Lane, before: datetime) -> QuerySet[Job]:
+    queued = Job.objects.filter(status=JobStatus.QUEUED, lane=lane, queued_at__lt=before)
+    return queued.order_by("queued_at").only("lane")[:BATCH_SIZE]
 
 
 def _recover(found: Any) -> None:

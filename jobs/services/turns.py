@@ -4,6 +4,7 @@ Whoever needs both locks takes the job's before the thread's.
 """
 
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
@@ -14,6 +15,7 @@ from django.utils import timezone
 
 from jobs.errors import Conflict, NotFound
 from jobs.lib.jsonable import to_jsonable
+from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import (
     ActionKind,
@@ -76,10 +78,15 @@ class StateCopy:
 
 
 def lock_thread(thread_id: UUID) -> Thread:
-    rows = Thread.objects.select_for_update(no_key=True).defer("values", "interrupts")
-    if (thread := rows.filter(pk=thread_id).first()) is None:
+    if not (found := _locked_threads(thread_id)):
         raise NotFound(f"There is no thread {thread_id}.")
-    return thread
+    return found[0]
+
+
+@prepared
+def _locked_threads(thread_id: UUID) -> QuerySet[Thread]:
+    rows = Thread.objects.select_for_update(no_key=True).defer("values", "interrupts")
+    return rows.filter(pk=thread_id)
 
 
 def lock_threads(threads: QuerySet[Thread]) -> None:
@@ -112,14 +119,14 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
     thread = lock_live_thread(job.thread_id)
     if thread.is_temporary != bool(job.options.get("is_stateless")):
         raise Conflict("The thread belongs to a stateless run, and takes no other.")
-    unfinished = unfinished_jobs(thread.pk)
-    is_busy = thread.status != ThreadStatus.IDLE and unfinished.exists()
+    is_busy = thread.status != ThreadStatus.IDLE and bool(_places(thread.pk))
     if is_busy and job.options.get("multitask_strategy") == MultitaskStrategy.REJECT:
         raise Conflict("The thread is busy with another run.", field="multitask_strategy")
-    if job.start_after or (is_busy and unfinished.filter(_AT_WORK | _is_due()).exists()):
+    ahead = _AT_WORK | _is_due(timezone.now())
+    if job.start_after or (is_busy and unfinished_jobs(thread.pk).filter(ahead).exists()):
         job.lane = ""
         goes_on = job.options.get("input_kind") in ("command", "none") and not job.start_after
-        if goes_on and unfinished.filter(WAITS_FOR_A_PERSON).exists():
+        if goes_on and unfinished_jobs(thread.pk).filter(WAITS_FOR_A_PERSON).exists():
             # It answers that job, and so takes its place, ahead of any that is queued.
             job.options["takes_over"] = True
     else:
@@ -131,17 +138,15 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
 
 
 def copy_state(job: Job, copied: StateCopy) -> None:
-    """Just before the job's status changes, in the same transaction."""
-    assert job.thread_id
-    Thread.objects.filter(pk=job.thread_id).update(
-        **copied.as_fields(), resting_status=copied.status
-    )
+    """Just before the job's status changes, which then saves the thread once for both."""
+    vars(job)["thread_changes"] = copied.as_fields() | {"resting_status": copied.status}
 
 
 def follow_job(job: Job) -> None:
     """Bring the thread in line with its job's new status. The caller holds the job's row."""
     assert job.thread_id
-    thread, changes = lock_thread(job.thread_id), dict[str, Any]()
+    thread, changes = lock_thread(job.thread_id), vars(job).pop("thread_changes", {})
+    thread.resting_status = changes.get("resting_status", thread.resting_status)
     if job.started_at and job.status in (JobStatus.FAILED, JobStatus.CANCELLED):
         failed = job.status == JobStatus.FAILED
         changes["is_stale"] = True
@@ -185,31 +190,36 @@ def status_at_rest(thread_id: UUID) -> ThreadStatus:
 
 def release_held_jobs() -> None:
     """Start delayed runs, and any job that was passed over while its row was locked."""
-    at_work = Job.objects.filter(_AT_WORK, thread=OuterRef("thread"), status__in=ACTIVE_STATUSES)
-    due = Job.objects.filter(_is_due(), ~Exists(at_work))
-    thread_ids = set(due.values_list("thread", flat=True)[:BATCH_SIZE])
+    thread_ids = set(_threads_to_pass_on(timezone.now()))
     sweep(thread_ids, lambda thread_id: _pass_turn(lock_thread(thread_id)), noun="thread")
 
 
-def _is_due() -> Q:
-    has_come = Q(start_after=None) | Q(start_after__lte=timezone.now())
-    return Q(has_come, lane="", status=JobStatus.QUEUED)
+@prepared
+def _threads_to_pass_on(now: datetime) -> QuerySet[Job, Any]:
+    at_work = Job.objects.filter(_AT_WORK, thread=OuterRef("thread"), status__in=ACTIVE_STATUSES)
+    due = Job.objects.filter(_is_due(now), ~Exists(at_work))
+    return due.values_list("thread", flat=True)[:BATCH_SIZE]
+
+
+@prepared
+def _places(thread_id: UUID) -> QuerySet[Job, tuple[str, str]]:
+    return unfinished_jobs(thread_id).values_list("lane", "status")
+
+
+def _is_due(now: datetime) -> Q:
+    return Q(Q(start_after=None) | Q(start_after__lte=now), lane="", status=JobStatus.QUEUED)
 
 
 def _pass_turn(thread: Thread, **changes: Any) -> None:
-    unfinished = unfinished_jobs(thread.pk)
-    places = list(unfinished.values_list("lane", "status"))
+    places = _places(thread.pk)
     at_work = next((status for lane, status in places if lane), None)
     if places and not at_work:
+        due = unfinished_jobs(thread.pk).filter(is_due := _is_due(timezone.now()))
         # Those that lack the key sort last.
-        oldest = (
-            unfinished.filter(_is_due())
-            .order_by("options__takes_over", "created_at")
-            .values("pk")[:1]
-        )
+        oldest = due.order_by("options__takes_over", "created_at").values("pk")[:1]
         # Waiting for its row could deadlock with whoever holds it, and needs the thread next.
         rows = Job.objects.select_for_update(no_key=True, skip_locked=True)
-        if job := rows.filter(_is_due(), pk__in=oldest).first():
+        if job := rows.filter(is_due, pk__in=oldest).first():
             job.lane, job.queued_at = choose_lane(job), timezone.now()
             job.save(update_fields=["lane", "queued_at"])
             _close_earlier_questions(thread, job)

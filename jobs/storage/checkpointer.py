@@ -145,7 +145,11 @@ class JobCheckpointer(CheckpointReader):
     """The saver of one attempt at a job. It writes through the journal, which the lease fences."""
 
     def __init__(
-        self, journal: Journal, steps_are_running: Callable[[], bool], stamp: Mapping[str, Any]
+        self,
+        journal: Journal,
+        steps_are_running: Callable[[], bool],
+        stamp: Mapping[str, Any],
+        has_start_step: Callable[[], bool],
     ) -> None:
         """`stamp` is added to the metadata of each checkpoint."""
         job = journal.job
@@ -153,6 +157,7 @@ class JobCheckpointer(CheckpointReader):
         self._journal = journal
         self._steps_are_running = steps_are_running
         self._stamp = stamp
+        self._has_start_step = has_start_step
 
     @property
     def _is_empty(self) -> bool:
@@ -168,7 +173,8 @@ class JobCheckpointer(CheckpointReader):
     ) -> RunnableConfig:
         row, blobs = checkpoint_rows(config, checkpoint, {**self._stamp, **metadata}, new_versions)
         self._journal.add_checkpoint(row, blobs)
-        self._journal.flush()
+        if self._must_store(row):
+            self._journal.flush()
         return _place_of(checkpoint, config)
 
     def put_writes(
@@ -194,7 +200,8 @@ class JobCheckpointer(CheckpointReader):
     ) -> RunnableConfig:
         row, blobs = checkpoint_rows(config, checkpoint, {**self._stamp, **metadata}, new_versions)
         await self._add(partial(self._journal.add_checkpoint, row), blobs)
-        await self._journal.aflush()
+        if self._must_store(row):
+            await self._journal.aflush()
         return _place_of(checkpoint, config)
 
     async def aput_writes(
@@ -210,6 +217,11 @@ class JobCheckpointer(CheckpointReader):
 
     async def aget_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
         return None if self._is_empty else await super().aget_tuple(config)
+
+    def _must_store(self, row: Row) -> bool:
+        """That of the input can go with the next one, if no node runs in between."""
+        is_input = not row["ns"] and row["metadata"].get("source") == "input"
+        return not (is_input and self._has_start_step())
 
     async def _add(self, add: Callable[[Sequence[Row]], None], rows: Sequence[Row]) -> None:
         def add_and_send() -> None:

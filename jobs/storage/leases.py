@@ -13,13 +13,14 @@ from uuid import UUID, uuid4
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import F, Value
+from django.db.models import F, Func, QuerySet, TextField, Value
 from django.db.models.functions import Greatest
 from django.utils import timezone
 
 from jobs.lib.db import released_connection, through_outages
+from jobs.lib.prepared import prepared
 from jobs.lib.release import current_release
-from jobs.models import Job, SpanStatus
+from jobs.models import Job, Span, SpanStatus
 
 SHORTEST_RECONNECT = timedelta(seconds=3)
 LONGEST_IDLE_SECONDS = 3600
@@ -41,12 +42,6 @@ WITH claimed AS (
 SELECT * FROM claimed
 UNION ALL
 SELECT * FROM jobs_job WHERE id = %(id)s AND lease = %(lease)s
-"""
-
-# Set an idle timeout, so that a frozen worker releases the row lock.
-_LOCK = """
-SELECT *, set_config('idle_in_transaction_session_timeout', %s, true) AS idle_timeout
-FROM jobs_job WHERE id = %s AND lease = %s FOR NO KEY UPDATE
 """
 
 
@@ -85,11 +80,26 @@ def claim(job_id: UUID | str) -> Job | None:
 def end_attempt(job: Job) -> dict[str, Any]:
     """Revoke the lease, close what the worker left open, and count the time that it ran."""
     ended_at = _last_sign_of_life(job)
-    job.spans.filter(ended_at=None).update(
-        status=SpanStatus.ABANDONED, ended_at=Greatest(F("started_at"), Value(ended_at))
-    )
+    if left_open := _open_spans(job.pk):
+        Span.objects.filter(pk__in=left_open, ended_at=None).update(
+            status=SpanStatus.ABANDONED, ended_at=Greatest(F("started_at"), Value(ended_at))
+        )
     seconds = max((ended_at - (job.claimed_at or ended_at)).total_seconds(), 0)
     return {"lease": None, "lease_expires_at": None, "run_seconds": job.run_seconds + seconds}
+
+
+@prepared
+def _open_spans(job_id: UUID) -> QuerySet[Span, UUID]:
+    return Span.objects.filter(job=job_id, ended_at=None).order_by().values_list("pk", flat=True)
+
+
+@prepared
+def _locked(job_id: UUID, lease: UUID | None, idle_timeout: str) -> QuerySet[Job]:
+    """With an idle timeout, so that a frozen worker releases the row."""
+    template = "set_config('idle_in_transaction_session_timeout', %(expressions)s, true)"
+    rows = Job.objects.filter(pk=job_id, lease=lease, lease__isnull=False)
+    setting = Func(idle_timeout, template=template, output_field=TextField())
+    return rows.annotate(idle_timeout=setting).select_for_update(no_key=True)
 
 
 def _last_sign_of_life(job: Job) -> datetime:
@@ -128,7 +138,7 @@ class Lease:
         def attempt() -> None:
             nonlocal idle_seconds
             with released_connection(), transaction.atomic():
-                for job in Job.objects.raw(_LOCK, [f"{idle_seconds:f}s", self.job_id, self.token]):
+                for job in _locked(self.job_id, self.token, f"{idle_seconds:f}s"):
                     # If it is the outcome that is slow, the next try must not end the same way.
                     idle_seconds = min(idle_seconds * 2, LONGEST_IDLE_SECONDS)
                     outcome(job)

@@ -15,10 +15,13 @@ from uuid import UUID
 
 import ormsgpack
 from django.conf import settings
+from django.db.models import QuerySet
+from django.db.models.expressions import RawSQL
 from redis import RedisError
 from redis.asyncio import BlockingConnectionPool, Redis
 
 from jobs.lib.db import OUTAGES, released_connection
+from jobs.lib.prepared import prepared
 from jobs.models import Job
 from jobs.states import ACTIVE_STATUSES
 from jobs.storage.streams import CHANNEL, ENDED, THREAD, stream_key
@@ -44,11 +47,12 @@ class Watch:
 
 async def read_run(job_id: UUID, after: str) -> AsyncGenerator[list[StreamEvent], None]:
     """Its events in order, as they come, until it has ended. A slow reader only falls behind."""
+    key = stream_key(job_id).encode()
     with _news.watching(job_id, is_run=True) as watch:
         while True:
             watch.has_news.clear()
             had_ended = watch.has_ended
-            entries = [] if _news.is_redis_away else await _reads.entries(job_id, after)
+            entries = [] if _news.is_redis_away else await _reads.entries(key, after)
             if events := _events_in(entries, after):
                 after = events[-1].id
                 yield events
@@ -92,33 +96,39 @@ def _events_in(entries: list[Any], after: str) -> list[StreamEvent]:
 
 
 class _Reads:
-    """Those that one piece of news brings about share a round trip."""
+    """Those that one piece of news brings about share a command."""
 
     def __init__(self) -> None:
-        self._asked: list[tuple[UUID, str]] = []
+        # A command names a key once, so a run's further readers go in further commands.
+        self._commands: list[dict[Any, Any]] = []
         self._answers: asyncio.Task[list[Any]] | None = None
 
-    async def entries(self, job_id: UUID, after: str) -> list[Any]:
+    async def entries(self, key: bytes, after: str) -> list[Any]:
         self._answers = self._answers or asyncio.create_task(self._read_all())
-        place = len(self._asked)
-        self._asked.append((job_id, after))
-        found = (await asyncio.shield(self._answers))[place]
-        return found if isinstance(found, list) else []
+        place = sum(key in command for command in self._commands)
+        if place == len(self._commands):
+            self._commands.append({})
+        self._commands[place][key] = after
+        found: list[Any] = (await asyncio.shield(self._answers))[place].get(key, [])
+        return found
 
-    async def _read_all(self) -> list[Any]:
-        asked, self._asked, self._answers = self._asked, [], None
+    async def _read_all(self) -> list[dict[bytes, Any]]:
+        commands, self._commands, self._answers = self._commands, [], None
         pipeline = _redis().pipeline(transaction=False)
-        for job_id, after in asked:
-            pipeline.xrange(stream_key(job_id), f"({after}", count=ENTRIES_PER_READ)
+        for cursors in commands:
+            pipeline.xread(cursors, count=ENTRIES_PER_READ)
         try:
-            return await pipeline.execute(raise_on_error=False)
+            return await pipeline.execute()
         except (RedisError, OSError):
-            return [None] * len(asked)
+            return [{}] * len(commands)
 
 
 @cache
 def _redis() -> Redis:
-    pool = BlockingConnectionPool.from_url(settings.REDIS_URL, max_connections=CONNECTIONS)
+    # Legacy responses have a shape for each protocol, and the address may name either.
+    pool = BlockingConnectionPool.from_url(
+        settings.REDIS_URL, max_connections=CONNECTIONS, legacy_responses=False
+    )
     return Redis(connection_pool=pool)
 
 
@@ -164,9 +174,8 @@ class _News:
                         if message := await subscription.get_message(timeout=POLL_SECONDS):
                             self._hear(message)
                         else:
-                            await (
-                                subscription.ping()
-                            )  # A dead connection is as quiet as an idle one.
+                            # A dead connection is as quiet as an idle one.
+                            await subscription.ping()
             self.is_redis_away = True
             await asyncio.sleep(POLL_SECONDS)
 
@@ -195,9 +204,14 @@ class _News:
 def _ended(job_ids: set[str]) -> set[str]:
     """One that was erased has ended too."""
     with suppress(*OUTAGES), released_connection():
-        active = Job.objects.filter(pk__in=job_ids, status__in=ACTIVE_STATUSES)
-        return job_ids - set(map(str, active.values_list("pk", flat=True)))
+        return job_ids - set(map(str, _active(list(job_ids))))
     return set()
+
+
+@prepared
+def _active(job_ids: list[str]) -> QuerySet[Job, UUID]:
+    asked = RawSQL("SELECT unnest(%s::uuid[])", [job_ids])
+    return Job.objects.filter(pk__in=asked, status__in=ACTIVE_STATUSES).values_list("pk", flat=True)
 
 
 _news, _reads = _News(), _Reads()

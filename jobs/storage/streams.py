@@ -5,6 +5,7 @@ An entry in Redis holds the events that were sent together, under the id of the 
 """
 
 import logging
+import math
 import threading
 import time
 from collections import Counter, defaultdict, deque
@@ -29,21 +30,21 @@ MOST_BYTES = 32 * 1024 * 1024
 MOST_UNSENT_BYTES, MOST_UNSENT_BYTES_A_RUN = 128 * 1024 * 1024, 16 * 1024 * 1024
 KEEP_WHILE_RUNNING_SECONDS = 3600
 KEEP_AFTERWARDS_SECONDS = 120
+RENEW_SECONDS = 1
 REST_SECONDS = 2
 CLOSE_SECONDS = 2
 # Events gather for a moment for each other run that streams, since each sending costs every
 # process on its way. Even the longest is quicker than an eye can follow.
-GATHER_SECONDS_A_RUN, LONGEST_GATHER_SECONDS = 0.002, 0.04
+GATHER_SECONDS_A_RUN, LONGEST_GATHER_SECONDS = 0.002, 0.05
 # The first events after a pause never gather. A reply's first word may follow empty ones.
 PAUSE_SECONDS, FIRST_EVENTS = 0.25, 3
 
 
-def stream_key(job_id: UUID) -> str:
+def stream_key(job_id: UUID | str) -> str:
     return f"agentops:stream:{job_id}"
 
 
 class _Event(NamedTuple):
-    stream: "RunStream"
     number: int
     name: str
     data: bytes
@@ -60,13 +61,15 @@ class RunStream:
 
     def __init__(self, job: Job) -> None:
         assert job.claimed_at
-        self.job_id = job.pk
+        self.run_id, self.key = str(job.pk), stream_key(job.pk)
         self.began = int(job.claimed_at.timestamp() * 1000)
         self._count = 0
         self._sizes: deque[int] = deque()
         self._bytes = 0
         # By name, when the last event came, and how many have come with no pause.
         self._bursts: dict[str, tuple[float, int]] = {}
+        # When its key was last given an expiry.
+        self.renewed_at = -math.inf
 
     def send(self, name: str, data: bytes) -> None:
         self._count += 1
@@ -78,108 +81,133 @@ class RunStream:
         last_at, in_a_row = self._bursts.get(name, (now, 0))
         in_a_row = in_a_row + 1 if now - last_at < PAUSE_SECONDS else 1
         self._bursts[name] = now, in_a_row
-        event = _Event(self, self._count, name, data, self._count - len(self._sizes) + 1)
-        _sender.put(event, may_gather=in_a_row > FIRST_EVENTS)
+        event = _Event(self._count, name, data, self._count - len(self._sizes) + 1)
+        _sender.put(self, event, may_gather=in_a_row > FIRST_EVENTS)
 
     def close(self, *, complete: bool) -> None:
         """Wait briefly for the last events, since readers stop once the job has ended."""
         if complete:
             self.send(COMPLETE, b"")
-        sent = threading.Event()
-        _sender.put(sent)
-        sent.wait(CLOSE_SECONDS)
+        _sender.hurry(self).wait(CLOSE_SECONDS)
 
 
 def announce(job: Job) -> None:
     """Wake those who follow this job or its thread. Without it, they notice a little later."""
-    _sender.put(f"{job.pk}{ENDED if job.is_final else ''} {THREAD}{job.thread_id}")
+    _sender.tell(f"{job.pk}{ENDED if job.is_final else ''} {THREAD}{job.thread_id}")
 
 
 def announce_thread(thread_id: UUID) -> None:
-    _sender.put(f"{THREAD}{thread_id}")
+    _sender.tell(f"{THREAD}{thread_id}")
+
+
+Batches = dict[RunStream, list[_Event]]
 
 
 class _Sender:
     """One thread for the process. What gathers during a round trip shares the next one."""
 
     def __init__(self) -> None:
-        self._waiting: list[_Event | str | threading.Event] = []
+        self._waiting: Batches = defaultdict(list)
+        # The runs whose events must go at once. Those of the others go on gathering.
+        self._urgent: set[RunStream] = set()
+        self._gathering_until = 0.0
+        self._news: set[str] = set()
+        self._sent = threading.Event()
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)
-        self._is_urgent = False
         self._thread: threading.Thread | None = None
         # Of each run, and under None of all.
         self._unsent_bytes: Counter[RunStream | None] = Counter()
         self._resting_until = 0.0
 
-    def put(self, item: _Event | str | threading.Event, *, may_gather: bool = False) -> None:
+    def put(self, stream: RunStream, event: _Event, *, may_gather: bool) -> None:
+        size, unsent = len(event.data), self._unsent_bytes
         with self._lock:
-            if self._thread is None:
-                self._thread = threading.Thread(target=self._run, name="streams", daemon=True)
-                self._thread.start()
-            if isinstance(item, _Event):
-                if (
-                    self._unsent_bytes[item.stream] > MOST_UNSENT_BYTES_A_RUN
-                    or self._unsent_bytes[None] > MOST_UNSENT_BYTES
-                    or len(item.data) > MOST_BYTES
-                ):
-                    return
-                self._count_unsent(item, 1)
-            self._waiting.append(item)
-            self._is_urgent |= not may_gather
-            if not may_gather or len(self._waiting) == 1:
-                self._changed.notify()
+            is_full = unsent[stream] > MOST_UNSENT_BYTES_A_RUN or unsent[None] > MOST_UNSENT_BYTES
+            if is_full or size > MOST_BYTES:
+                return
+            unsent[stream] += size
+            unsent[None] += size
+            if not may_gather:
+                self._urgent.add(stream)
+            if not (may_gather and self._waiting):
+                self._wake()
+            self._waiting[stream].append(event)
+
+    def hurry(self, stream: RunStream) -> threading.Event:
+        """The event is set once all that the run has put is sent, or dropped."""
+        with self._lock:
+            self._urgent.add(stream)
+            self._wake()
+            return self._sent
+
+    def tell(self, news: str) -> None:
+        with self._lock:
+            self._news.add(news)
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._run, name="streams", daemon=True)
+            self._thread.start()
+        self._changed.notify()
 
     def _run(self) -> None:
-        runs = 0
         while True:
             with self._lock:
-                seconds = min(GATHER_SECONDS_A_RUN * (runs - 1), LONGEST_GATHER_SECONDS)
-                self._changed.wait_for(lambda: self._is_urgent, max(seconds, 0))
-                self._changed.wait_for(lambda: self._waiting)
-                items, self._waiting, self._is_urgent = self._waiting, [], False
-            events = [item for item in items if isinstance(item, _Event)]
-            runs = len({event.stream for event in events})
+                batches = self._take()
+                news, self._news = self._news, set()
+                sent, self._sent = self._sent, threading.Event()
             if time.monotonic() > self._resting_until:
                 try:
-                    _send(events, {item for item in items if isinstance(item, str)})
+                    _send(batches, news)
                 except Exception as error:
                     # Otherwise a frozen Redis would add its timeout to the end of every run.
                     self._resting_until = time.monotonic() + REST_SECONDS
                     logger.info("Streamed events are dropped while Redis is away: %s", error)
+            sizes = Counter[RunStream | None]()
+            for stream, events in batches.items():
+                sizes[stream] = sum(len(event.data) for event in events)
+            sizes[None] = sizes.total()
             with self._lock:
-                for event in events:
-                    self._count_unsent(event, -1)
-                self._unsent_bytes = +self._unsent_bytes
-            for item in items:
-                if isinstance(item, threading.Event):
-                    item.set()
+                self._unsent_bytes -= sizes
+            sent.set()
 
-    def _count_unsent(self, event: _Event, sign: int) -> None:
-        for whose in (event.stream, None):
-            self._unsent_bytes[whose] += sign * len(event.data)
+    def _take(self) -> Batches:
+        while True:
+            now = time.monotonic()
+            if self._waiting and now >= self._gathering_until:
+                due = set(self._waiting)
+                seconds = min(GATHER_SECONDS_A_RUN * (len(due) - 1), LONGEST_GATHER_SECONDS)
+                self._gathering_until = now + seconds
+            elif self._urgent or self._news:
+                due = self._urgent & self._waiting.keys()
+            else:
+                self._changed.wait(self._gathering_until - now if self._waiting else None)
+                continue
+            self._urgent.clear()
+            return {stream: self._waiting.pop(stream) for stream in due}
 
 
-def _send(events: list[_Event], news: set[str]) -> None:
-    pipeline = get_queue(Lane.DEFAULT).connection.pipeline(transaction=False)
-    by_stream: defaultdict[RunStream, list[_Event]] = defaultdict(list)
-    for event in events:
-        by_stream[event.stream].append(event)
-    for stream, own in by_stream.items():
-        key, last = stream_key(stream.job_id), own[-1]
+def _send(batches: Batches, news: set[str]) -> None:
+    pipeline, now = get_queue(Lane.DEFAULT).connection.pipeline(transaction=False), time.monotonic()
+    for stream, events in batches.items():
+        key, last = stream.key, events[-1]
         pipeline.xadd(
             key,
-            {"events": ormsgpack.packb([(each.number, each.name, each.data) for each in own])},
+            {"events": ormsgpack.packb([event[:3] for event in events])},
             f"{stream.began}-{last.number}",
             minid=f"{stream.began}-{last.oldest}" if last.oldest > 1 else None,
             approximate=False,
         )
-        # Each time, since Redis may have been emptied.
-        pipeline.expire(key, KEEP_WHILE_RUNNING_SECONDS)
-        news.add(str(stream.job_id))
+        # Again and again, since Redis may have been emptied.
+        if now > stream.renewed_at + RENEW_SECONDS:
+            pipeline.expire(key, KEEP_WHILE_RUNNING_SECONDS)
+            stream.renewed_at = now
+        news.add(stream.run_id)
     for word in " ".join(news).split():
         if word.endswith(ENDED):
-            pipeline.expire(stream_key(UUID(word.removesuffix(ENDED))), KEEP_AFTERWARDS_SECONDS)
+            pipeline.expire(stream_key(word.removesuffix(ENDED)), KEEP_AFTERWARDS_SECONDS)
     if news:
         pipeline.publish(CHANNEL, " ".join(news))
         pipeline.execute(raise_on_error=False)

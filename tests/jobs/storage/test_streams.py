@@ -1,3 +1,4 @@
+import time
 from uuid import uuid4
 
 import pytest
@@ -16,32 +17,23 @@ def new_stream():
 @pytest.fixture
 def read(redis):
     def events(stream, after=BEGINNING):
-        return _events_in(redis.xrange(streams.stream_key(stream.job_id), f"({after}"), after)
+        return _events_in(redis.xrange(stream.key, f"({after}"), after)
 
     return events
 
 
 @pytest.fixture
-def crowded(redis, read, monkeypatch):
-    """Other runs stream, and what may gather does so until something urgent comes."""
-    for name in ("GATHER_SECONDS_A_RUN", "LONGEST_GATHER_SECONDS", "PAUSE_SECONDS"):
-        monkeypatch.setattr(streams, name, 3600)
+def crowded(monkeypatch):
+    """Other runs stream, and what may gather does so until its own run has something urgent."""
+    monkeypatch.setattr(streams, "PAUSE_SECONDS", 3600)
     monkeypatch.setattr(streams, "_sender", streams._Sender())
-    others = [new_stream(), new_stream()]
-
-    def send_together(*items):
-        with streams._sender._lock:
-            streams._sender._waiting += [streams._Event(each, 1, "x", b"", 1) for each in others]
-        for stream, word in items:
-            stream.send("messages", word)
-
-    return send_together
+    streams._sender._gathering_until = time.monotonic() + 3600
 
 
 def test_a_replys_first_words_never_wait_and_later_ones_go_together(crowded, read, redis):
     stream = new_stream()
     for count in range(1, streams.FIRST_EVENTS + 1):
-        crowded((stream, b"first"))
+        stream.send("messages", b"first")
         wait_until(lambda count=count: len(read(stream)) == count)
 
     for word in (b"a", b"b", b"c"):
@@ -50,9 +42,33 @@ def test_a_replys_first_words_never_wait_and_later_ones_go_together(crowded, rea
 
     events = read(stream)
     assert [each.data for each in events[streams.FIRST_EVENTS :]] == [b"a", b"b", b"c"]
-    assert redis.xlen(streams.stream_key(stream.job_id)) < len(events)
+    assert redis.xlen(stream.key) < len(events)
     for place, event in enumerate(events, 1):
         assert read(stream, event.id) == events[place:]
+
+
+def test_one_runs_first_word_does_not_cut_short_what_another_gathers(crowded, read, redis):
+    talking, starting = new_stream(), new_stream()
+    for _ in range(streams.FIRST_EVENTS):
+        talking.send("messages", b"first")
+    talking.close(complete=False)
+
+    talking.send("messages", b"later")
+    starting.send("messages", b"first")
+    starting.close(complete=False)
+
+    assert (len(read(talking)), len(read(starting))) == (streams.FIRST_EVENTS, 1)
+    assert redis.ttl(starting.key) > 0
+
+
+def test_gathered_words_go_by_themselves_when_their_time_is_up(read):
+    runs = [new_stream() for _ in range(5)]
+
+    for _ in range(20):
+        for stream in runs:
+            stream.send("messages", b"word")
+
+    wait_until(lambda: all(len(read(stream)) == 20 for stream in runs))
 
 
 def test_only_the_newest_events_are_kept(read, monkeypatch):

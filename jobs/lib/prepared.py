@@ -1,0 +1,74 @@
+"""Queries that every job makes, which take Django and PostgreSQL longer to plan than to run."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+from django.core.signals import setting_changed
+from django.db import connection
+from django.db.models import Expression, Field, QuerySet
+from psycopg import RawCursor
+
+P = ParamSpec("P")
+Row = TypeVar("Row")
+
+
+def prepared(build: Callable[P, QuerySet[Any, Row]]) -> Callable[P, list[Row]]:
+    """Turns a function that builds a queryset into one that returns its rows.
+
+    `build` is called once, with an expression in place of each argument that is not None. So it
+    may only hand its arguments to look-ups, and must read nothing that changes, such as the time.
+    """
+
+    @cache
+    def statement(*is_none: bool) -> _Statement:
+        arguments: Any = [None if none else _Argument(at) for at, none in enumerate(is_none)]
+        return _Statement(build(*arguments))  # type: ignore[call-arg]
+
+    @wraps(build)
+    def rows(*values: Any) -> list[Row]:
+        return statement(*(value is None for value in values)).rows(values)
+
+    setting_changed.connect(lambda **_: statement.cache_clear(), weak=False)
+    return rows  # type: ignore[return-value]
+
+
+class _Argument(Expression):
+    def __init__(self, place: int) -> None:
+        super().__init__(Field())
+        self.place = place
+
+    def as_sql(self, compiler: Any, connection: Any) -> tuple[str, Any]:
+        return "%s", (self,)
+
+
+class _Statement:
+    def __init__(self, queryset: QuerySet[Any, Any]) -> None:
+        self._queryset = queryset
+        self._compiler = queryset.query.get_compiler(connection.alias)
+        sql, parameters = self._compiler.as_sql()
+        self._places: list[int] = []
+        self._sql = sql % tuple(map(self._as_text, parameters))
+
+    def _as_text(self, parameter: Any) -> str:
+        if isinstance(parameter, _Argument):
+            self._places.append(parameter.place)
+            return f"${len(self._places)}"
+        # In the text, or a plan that serves every call could use no partial index.
+        return str(connection.ops.compose_sql("%s", [parameter]))  # type: ignore[attr-defined]
+
+    def rows(self, values: tuple[Any, ...]) -> list[Any]:
+        with connection.cursor() as cursor:
+            # Django's own kind of cursor puts the values in the text, and so cannot prepare it.
+            cursor.cursor = RawCursor(connection.connection)
+            cursor.execute(self._sql, [values[place] for place in self._places])
+            if not (found := cursor.fetchall()):
+                return []
+        # The queryset makes its objects as usual, from a compiler that has the rows already.
+        queryset: Any = self._queryset.all()
+        compiler: Any = copy(self._compiler)
+        compiler.connection = connection
+        compiler.execute_sql = lambda *args, **kwargs: [found]
+        queryset.query.get_compiler = lambda *args, **kwargs: compiler
+        return list(queryset)

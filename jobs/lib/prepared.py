@@ -6,7 +6,7 @@ from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from django.core.signals import setting_changed
-from django.db import connection
+from django.db import DEFAULT_DB_ALIAS, connections
 from django.db.models import Expression, Field, QuerySet
 from psycopg import RawCursor
 
@@ -46,8 +46,10 @@ class _Argument(Expression):
 class _Statement:
     def __init__(self, queryset: QuerySet[Any, Any]) -> None:
         self._queryset = queryset
-        self._compiler = queryset.query.get_compiler(connection.alias)
+        self._compiler: Any = queryset.query.get_compiler(DEFAULT_DB_ALIAS)
         sql, parameters = self._compiler.as_sql()
+        converters = self._compiler.get_converters([each[0] for each in self._compiler.select])
+        self._compiler.get_converters = lambda expressions: converters
         self._places: list[int] = []
         self._sql = sql % tuple(map(self._as_text, parameters))
 
@@ -56,9 +58,10 @@ class _Statement:
             self._places.append(parameter.place)
             return f"${len(self._places)}"
         # In the text, or a plan that serves every call could use no partial index.
-        return str(connection.ops.compose_sql("%s", [parameter]))  # type: ignore[attr-defined]
+        return str(self._compiler.connection.ops.compose_sql("%s", [parameter]))
 
     def rows(self, values: tuple[Any, ...]) -> list[Any]:
+        connection = connections[DEFAULT_DB_ALIAS]
         with connection.cursor() as cursor:
             # Django's own kind of cursor puts the values in the text, and so cannot prepare it.
             cursor.cursor = RawCursor(connection.connection)
@@ -67,7 +70,7 @@ class _Statement:
                 return []
         # The queryset makes its objects as usual, from a compiler that has the rows already.
         queryset: Any = self._queryset.all()
-        compiler: Any = copy(self._compiler)
+        compiler = copy(self._compiler)
         compiler.connection = connection
         compiler.execute_sql = lambda *args, **kwargs: [found]
         queryset.query.get_compiler = lambda *args, **kwargs: compiler

@@ -117,11 +117,12 @@ class Lease:
     renewed_at: float = field(default_factory=time.monotonic)
     # Why a write was refused. Later ones build on it, so they are refused too.
     refusal: Exception | None = None
+    _sure_seconds: float = field(default_factory=lambda: reconnect_duration().total_seconds() / 2)
 
     @property
     def is_in_doubt(self) -> bool:
         """Renewals have stopped: the process was frozen, or cut off from the database."""
-        return time.monotonic() - self.renewed_at > reconnect_duration().total_seconds() / 2
+        return time.monotonic() - self.renewed_at > self._sure_seconds
 
     def check(self) -> None:
         if self.lost.is_set():

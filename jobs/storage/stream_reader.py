@@ -99,26 +99,24 @@ class _Reads:
     """Those that one piece of news brings about share a command."""
 
     def __init__(self) -> None:
-        # A command names a key once, so a run's further readers go in further commands.
+        # A command names a key once, so a run's readers at other places go in further commands.
         self._commands: list[dict[Any, Any]] = []
         self._answers: asyncio.Task[list[Any]] | None = None
 
     async def entries(self, key: bytes, after: str) -> list[Any]:
         self._answers = self._answers or asyncio.create_task(self._read_all())
-        place = sum(key in command for command in self._commands)
+        fits = (at for at, each in enumerate(self._commands) if each.get(key, after) == after)
+        place = next(fits, len(self._commands))
         if place == len(self._commands):
             self._commands.append({})
         self._commands[place][key] = after
         found: list[Any] = (await asyncio.shield(self._answers))[place].get(key, [])
         return found
 
-    async def _read_all(self) -> list[dict[bytes, Any]]:
+    async def _read_all(self) -> list[Any]:
         commands, self._commands, self._answers = self._commands, [], None
-        pipeline = _redis().pipeline(transaction=False)
-        for cursors in commands:
-            pipeline.xread(cursors, count=ENTRIES_PER_READ)
         try:
-            return await pipeline.execute()
+            return [await _redis().xread(each, count=ENTRIES_PER_READ) for each in commands]
         except (RedisError, OSError):
             return [{}] * len(commands)
 

@@ -275,7 +275,8 @@ def _written(choice: Any) -> str:
     message = getattr(choice, "message", None)
     if message is None:
         return str(choice.text)
-    blocks = [block for block in message.content if isinstance(block, dict)]
+    content = () if isinstance(message.content, str) else message.content
+    blocks = [block for block in content if isinstance(block, dict)]
     thoughts = [block.get("thinking") or block.get("reasoning") for block in blocks]
     thoughts.append(message.additional_kwargs.get("reasoning_content"))
     calls = [json.dumps(call["args"], default=str) for call in getattr(message, "tool_calls", [])]

@@ -40,7 +40,7 @@ from jobs.lib.json_input import parse_json
 from jobs.lib.jsonable import clip_text, to_jsonable
 from jobs.lib.redaction import mask_text
 from jobs.models import Thread
-from jobs.services.permissions import TOKEN_PREFIX, Caller, threads_visible_to
+from jobs.services.permissions import TOKEN_PREFIX, Caller, find_own_thread, threads_visible_to
 
 logger = logging.getLogger(__name__)
 
@@ -161,11 +161,18 @@ class ProtocolView(APIView):
         """Another's is a 404, as a deleted one is."""
         value = {} if value is None else value
         value["thread_id"] = key = uuid_of(thread_id, "thread_id")
-        threads = self.threads(self.allowed("threads", action, value), stateless_too=stateless_too)
-        thread = threads.defer("values").filter(pk=key).first()
+        allowed = self.allowed("threads", action, value)
+        thread = self.find_thread(key, allowed, stateless_too=stateless_too)
         if thread is None or not (action == "read" or self.may_read(thread)):
             raise NotFound(f"There is no thread {key}.")
         return thread
+
+    def find_thread(self, key: UUID, allowed: Q, *, stateless_too: bool = False) -> Thread | None:
+        # Nearly always it is the caller's own, which a cheaper query finds.
+        if not allowed and (own := find_own_thread(self.caller, key)):
+            return own
+        threads = self.threads(allowed, stateless_too=stateless_too)
+        return threads.defer("values").filter(pk=key).first()
 
     def may_read(self, thread: Thread) -> bool:
         """A run's reply shows the thread, and many `create_run` handlers return no filter."""

@@ -1,6 +1,6 @@
 """Queries that every job makes, which take Django and PostgreSQL longer to plan than to run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -34,6 +34,16 @@ def prepared(build: Callable[P, QuerySet[Any, Row]]) -> Callable[P, list[Row]]:
     return rows  # type: ignore[return-value]
 
 
+def execute_prepared(sql: str, values: Sequence[Any]) -> list[Any]:
+    """On Django's connection. `sql` names the values as $1, $2 and so on, and returns rows."""
+    connection = connections[DEFAULT_DB_ALIAS]
+    with connection.cursor() as cursor:
+        # Django's own kind of cursor puts the values in the text, and so cannot prepare it.
+        cursor.cursor = RawCursor(connection.connection)
+        cursor.execute(sql, values)
+        return list(cursor.fetchall())
+
+
 class _Argument(Expression):
     def __init__(self, place: int) -> None:
         super().__init__(Field())
@@ -61,17 +71,12 @@ class _Statement:
         return str(self._compiler.connection.ops.compose_sql("%s", [parameter]))
 
     def rows(self, values: tuple[Any, ...]) -> list[Any]:
-        connection = connections[DEFAULT_DB_ALIAS]
-        with connection.cursor() as cursor:
-            # Django's own kind of cursor puts the values in the text, and so cannot prepare it.
-            cursor.cursor = RawCursor(connection.connection)
-            cursor.execute(self._sql, [values[place] for place in self._places])
-            if not (found := cursor.fetchall()):
-                return []
+        if not (found := execute_prepared(self._sql, [values[place] for place in self._places])):
+            return []
         # The queryset makes its objects as usual, from a compiler that has the rows already.
         queryset: Any = self._queryset.all()
         compiler = copy(self._compiler)
-        compiler.connection = connection
+        compiler.connection = connections[DEFAULT_DB_ALIAS]
         compiler.execute_sql = lambda *args, **kwargs: [found]
         queryset.query.get_compiler = lambda *args, **kwargs: compiler
         return list(queryset)

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from uuid import UUID
 
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.contrib.auth.models import AnonymousUser, User
 from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from jobs.errors import Forbidden
+from jobs.lib.prepared import prepared
 from jobs.models import Assistant, Cron, Job, Purpose, Thread, store_scope
 
 # Tells our tokens from an app's own, and lets people and secret scanners recognise a leaked one.
@@ -46,8 +48,12 @@ class Caller:
 
     @property
     def owns(self) -> Q:
-        """The app's users share their rows, and the handlers of its `auth` narrow that."""
-        return Q(owner=self.user) if self.user else Q(owner=None) & ~Q(app_user="")
+        return _owned_by(self.user.pk if self.user else None)
+
+
+def _owned_by(user_id: int | None) -> Q:
+    """The app's users share their rows, and the handlers of its `auth` narrow that."""
+    return Q(owner=None) & ~Q(app_user="") if user_id is None else Q(owner=user_id)
 
 
 def is_admin(user: AnyUser) -> bool:
@@ -86,6 +92,16 @@ def threads_visible_to(caller: Caller) -> QuerySet[Thread]:
     # An eval's thread is nobody's conversation.
     evals = Job.objects.filter(thread=OuterRef("pk"), purpose=Purpose.EVAL)
     return threads.filter(Q(owner__isnull=False) | ~Exists(evals))
+
+
+def find_own_thread(caller: Caller, thread_id: UUID) -> Thread | None:
+    """Without its values."""
+    return next(iter(_own_threads(caller.user.pk if caller.user else None, thread_id)), None)
+
+
+@prepared
+def _own_threads(user_id: int | None, thread_id: UUID) -> QuerySet[Thread]:
+    return Thread.objects.filter(_owned_by(user_id), pk=thread_id, deleted_at=None).defer("values")
 
 
 def check_owner(caller: Caller, row: Thread | Assistant | Cron) -> None:

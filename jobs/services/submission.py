@@ -102,12 +102,12 @@ def store_job(job: Job, *, deliver: bool = True) -> Job:
         if job.thread_id:
             join_thread(job, stamp={"graph_id": job.graph, "assistant_id": assistant_id_of(job)})
         job.save(force_insert=True)
-    if job.thread_id:
-        transaction.on_commit(partial(announce, job))
     if job.is_held:
         transaction.on_commit(partial(_displace_earlier_jobs, job))
     elif deliver:
         transaction.on_commit(partial(enqueue_job, job))
+    if job.thread_id:
+        transaction.on_commit(partial(announce, job))
     return job
 
 

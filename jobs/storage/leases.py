@@ -18,7 +18,7 @@ from django.db.models.functions import Greatest
 from django.utils import timezone
 
 from jobs.lib.db import released_connection, through_outages
-from jobs.lib.prepared import prepared
+from jobs.lib.prepared import execute_prepared, prepared
 from jobs.lib.release import current_release
 from jobs.models import Job, Span, SpanStatus
 
@@ -30,18 +30,13 @@ _INCARNATION = secrets.token_hex(3)
 _CLAIM = """
 WITH claimed AS (
     UPDATE jobs_job
-    SET status = 'running', lease = %(lease)s, lease_expires_at = now() + %(duration)s,
-        worker = %(worker)s, release = %(release)s,
-        claimed_at = %(now)s, started_at = coalesce(started_at, %(now)s)
-    WHERE id = %(id)s AND status = 'queued' AND lane <> ''
-    RETURNING *
-), announced AS (
-    INSERT INTO jobs_event (job_id, kind, data)
-    SELECT id, 'status', '{"status": "running", "error": null}' FROM claimed
+    SET status = 'running', lease = $2, lease_expires_at = now() + $3, worker = $4, release = $5,
+        claimed_at = $6, started_at = coalesce(started_at, $6)
+    WHERE id = $1 AND status = 'queued' AND lane <> ''
+    RETURNING id
 )
-SELECT * FROM claimed
-UNION ALL
-SELECT * FROM jobs_job WHERE id = %(id)s AND lease = %(lease)s
+INSERT INTO jobs_event (job_id, kind, data)
+SELECT id, 'status', '{"status": "running", "error": null}' FROM claimed RETURNING id
 """
 
 
@@ -68,13 +63,18 @@ def claim(job_id: UUID | str) -> Job | None:
     lease = uuid4()
 
     def attempt() -> Job | None:
-        # The query's last line finds our own claim, if an outage swallowed its answer.
-        params: dict[str, Any] = {"id": job_id, "lease": lease, "duration": lease_duration()}
-        params |= {"worker": process_name(), "release": current_release(), "now": timezone.now()}
+        mine = [lease, lease_duration(), process_name(), current_release(), timezone.now()]
         with released_connection():
-            return next(iter(Job.objects.raw(_CLAIM, params)), None)
+            execute_prepared(_CLAIM, [job_id, *mine])
+            # Whatever that said: an outage may have swallowed the answer to an earlier try.
+            return next(iter(_leased(job_id, lease)), None)
 
     return through_outages(attempt)
+
+
+@prepared
+def _leased(job_id: UUID | str, lease: UUID) -> QuerySet[Job]:
+    return Job.objects.filter(pk=job_id, lease=lease)
 
 
 def end_attempt(job: Job) -> dict[str, Any]:

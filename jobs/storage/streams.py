@@ -9,6 +9,7 @@ import math
 import threading
 import time
 from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
 from typing import NamedTuple
 from uuid import UUID
 
@@ -190,27 +191,27 @@ class _Sender:
 
 
 def _send(batches: Batches, news: set[str]) -> None:
-    pipeline, now = get_queue(Lane.DEFAULT).connection.pipeline(transaction=False), time.monotonic()
+    pipeline = get_queue(Lane.DEFAULT).connection.pipeline(transaction=False)
+    for command in _commands(batches, news):
+        pipeline.execute_command(*command)
+    pipeline.execute(raise_on_error=False)
+
+
+def _commands(batches: Batches, news: set[str]) -> Iterator[tuple[str | bytes | int, ...]]:
+    now = time.monotonic()
     for stream, events in batches.items():
-        key, last = stream.key, events[-1]
-        pipeline.xadd(
-            key,
-            {"events": ormsgpack.packb([event[:3] for event in events])},
-            f"{stream.began}-{last.number}",
-            minid=f"{stream.began}-{last.oldest}" if last.oldest > 1 else None,
-            approximate=False,
-        )
+        last, packed = events[-1], ormsgpack.packb([event[:3] for event in events])
+        trim = ("MINID", f"{stream.began}-{last.oldest}") if last.oldest > 1 else ()
+        yield "XADD", stream.key, *trim, f"{stream.began}-{last.number}", "events", packed
         # Again and again, since Redis may have been emptied.
         if now > stream.renewed_at + RENEW_SECONDS:
-            pipeline.expire(key, KEEP_WHILE_RUNNING_SECONDS)
             stream.renewed_at = now
-        news.add(stream.run_id)
+            yield "EXPIRE", stream.key, KEEP_WHILE_RUNNING_SECONDS
     for word in " ".join(news).split():
         if word.endswith(ENDED):
-            pipeline.expire(stream_key(word.removesuffix(ENDED)), KEEP_AFTERWARDS_SECONDS)
-    if news:
-        pipeline.publish(CHANNEL, " ".join(news))
-        pipeline.execute(raise_on_error=False)
+            yield "EXPIRE", stream_key(word.removesuffix(ENDED)), KEEP_AFTERWARDS_SECONDS
+    if batches or news:
+        yield "PUBLISH", CHANNEL, " ".join([*news, *(stream.run_id for stream in batches)])
 
 
 _sender = _Sender()

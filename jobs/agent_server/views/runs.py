@@ -59,7 +59,7 @@ class RunsView(AssistantsView):
         }
         allowed = self.allowed("threads", "create_run", value)
         request, added = self.as_authorized(value["kwargs"], value["metadata"], asked)
-        thread = key and self.threads(allowed).defer("values").filter(pk=key).first()
+        thread = key and self.find_thread(key, allowed)
         if thread and not self.may_read(thread):
             raise NotFound(f"There is no thread {key}.")
         stamp = None

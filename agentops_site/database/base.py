@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import psycopg
-from django.db.backends.postgresql import base
+from django.db.backends.postgresql import base, operations
 from django_prometheus.db.backends.postgresql import base as measured
 from psycopg_pool import ConnectionPool, PoolTimeout
 
@@ -72,8 +72,16 @@ class PooledWrapper(base.DatabaseWrapper):
         super()._close()  # type: ignore[misc]
 
 
+class DatabaseOperations(operations.DatabaseOperations):
+    def last_executed_query(self, cursor: Any, sql: str, params: Any) -> str:
+        # psycopg keeps no text of a statement that was prepared before.
+        return super().last_executed_query(cursor, sql, params) or sql
+
+
 class DatabaseWrapper(measured.DatabaseWrapper, PooledWrapper):
     """With django-prometheus's counts of connections, queries and errors."""
+
+    ops_class = DatabaseOperations
 
     def get_connection_params(self) -> dict[str, Any]:
         params: dict[str, Any] = base.DatabaseWrapper.get_connection_params(self)

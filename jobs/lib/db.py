@@ -1,26 +1,21 @@
-"""Database access for threads that mostly wait: borrow a connection, and give it back."""
+"""Database access for threads that mostly wait: they keep no connection, and outlast outages."""
 
-import atexit
 import logging
-import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import psycopg
 from django import db
-from psycopg import Connection
-from psycopg.rows import DictRow, dict_row
-from psycopg_pool import ConnectionPool
+
+from jobs.lib.plain_connections import drain_checkpoint_pool
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Pool = ConnectionPool[Connection[DictRow]]
 
-POOL_SIZE = 4
 RETRY_SECONDS = 0.5
 OUTAGES = (psycopg.OperationalError, db.OperationalError, db.InterfaceError)
 DATABASE_ERRORS = (psycopg.Error, db.Error)
@@ -36,9 +31,6 @@ _DOUBTFUL = ("57014", "25P04", "53200")
 # Set while `through_outages` runs an action: how many more time-outs it would get over.
 _retries_left: ContextVar[int | None] = ContextVar("retries_left", default=None)
 
-_pool: Pool | None = None
-_pool_lock = threading.Lock()
-
 
 def release_connection() -> None:
     """Return this thread's Django connection, so that a long wait cannot drain the pool."""
@@ -53,66 +45,6 @@ def released_connection() -> Iterator[None]:
         yield
     finally:
         release_connection()
-
-
-def checkpoint_pool() -> Pool:
-    """Plain psycopg connections, for what a run reads and writes from LangGraph's threads.
-
-    Django's own belong to one thread each, and neither prepare statements nor decode JSONB.
-    """
-    global _pool
-    with _pool_lock:
-        if _pool is None:
-            _pool = ConnectionPool(
-                kwargs=_plain_parameters(),
-                min_size=1,
-                max_size=POOL_SIZE,
-                timeout=5,
-                # Short, or the pool's back-off would outlast the outage.
-                reconnect_timeout=2,
-                open=True,
-            )
-        return _pool
-
-
-@atexit.register
-def close_checkpoint_pool() -> None:
-    global _pool
-    with _pool_lock:
-        if _pool is not None:
-            _pool.close()
-            _pool = None
-
-
-class OwnConnection:
-    """For work that must never queue for a pool. Once it is cut, the next statement reconnects."""
-
-    def __init__(self) -> None:
-        self._connection: Connection[DictRow] | None = None
-        self._lock = threading.RLock()
-
-    def execute(self, statement: str, values: Mapping[str, Any]) -> list[DictRow]:
-        with self._lock:
-            if self._connection is None or self._connection.closed:
-                self._connection = Connection[DictRow].connect(**_plain_parameters())
-            try:
-                cursor = self._connection.execute(statement, values)
-                return cursor.fetchall() if cursor.description else []
-            except psycopg.errors.ReadOnlySqlTransaction:
-                self.close()
-                raise
-
-    def close(self) -> None:
-        with self._lock:
-            if self._connection:
-                self._connection.close()
-
-
-def _plain_parameters() -> dict[str, Any]:
-    params = db.connection.get_connection_params()
-    for django_only in ("cursor_factory", "context"):
-        params.pop(django_only, None)
-    return params | {"autocommit": True, "row_factory": dict_row}
 
 
 def through_outages(action: Callable[[], T], *, tries: int = 10) -> T:
@@ -182,6 +114,6 @@ def _sqlstate(error: BaseException) -> str:
 
 
 def _reconnect_pools() -> None:
-    for pool in (_pool, getattr(db.connection, "pool", None)):
-        if pool and not pool.closed:
-            pool.drain()
+    drain_checkpoint_pool()
+    if (pool := getattr(db.connection, "pool", None)) and not pool.closed:
+        pool.drain()

@@ -15,7 +15,7 @@ from django.db.models.expressions import RawSQL
 from django.db.models.functions import Greatest, Now
 from django.utils import timezone
 
-from jobs.lib.db import OwnConnection
+from jobs.lib.plain_connections import OwnConnection
 from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import Job, Lane, Question, Worker

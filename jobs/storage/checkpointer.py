@@ -16,7 +16,8 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.postgres import PostgresSaver
 
-from jobs.lib.db import checkpoint_pool, through_outages
+from jobs.lib.db import through_outages
+from jobs.lib.plain_connections import checkpoint_pool
 from jobs.models import Job
 from jobs.storage.checkpoint_rows import SERIALIZER, Row, checkpoint_rows, write_rows
 from jobs.storage.journal import Journal

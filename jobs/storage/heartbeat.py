@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 import psycopg
 from django.conf import settings
 
-from jobs.lib.db import OwnConnection
+from jobs.lib.plain_connections import OwnConnection
 from jobs.models import Job
 from jobs.storage.leases import Lease, process_name
 

@@ -15,7 +15,7 @@ from psycopg.rows import tuple_row
 
 from jobs.errors import NotFound
 from jobs.lib import pieces
-from jobs.lib.db import checkpoint_pool
+from jobs.lib.plain_connections import checkpoint_pool
 from jobs.lib.sweeping import sweep
 from jobs.models import Job, Piece, Thread
 from jobs.models.piece import MARK, REACHABLE, read_pieces

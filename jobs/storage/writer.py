@@ -19,7 +19,8 @@ from typing import Any
 import orjson
 from psycopg.rows import DictRow
 
-from jobs.lib.db import POOL_SIZE, OwnConnection, checkpoint_pool, through_outages
+from jobs.lib.db import through_outages
+from jobs.lib.plain_connections import POOL_SIZE, OwnConnection, checkpoint_pool
 from jobs.models import Span
 from jobs.storage.leases import Lease, LeaseLost, lease_duration
 

@@ -68,7 +68,7 @@ if __name__ == "__main__":
         from django.db import connection
 
         from agentops_site.embedded import configured_servers
-        from jobs.lib.db import close_checkpoint_pool
+        from jobs.lib.plain_connections import close_checkpoint_pool
 
         try:
             main(fake)

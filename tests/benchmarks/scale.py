@@ -191,7 +191,7 @@ def fill(size):
     from django.db import connection
 
     from agentops_site.access.roles import Role, ensure_user
-    from jobs.lib.db import close_checkpoint_pool
+    from jobs.lib.plain_connections import close_checkpoint_pool
     from jobs.models import Thread
     from jobs.runtime.inline import run_here
     from jobs.services import submit_job

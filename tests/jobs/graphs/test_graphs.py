@@ -7,7 +7,7 @@ from langgraph.checkpoint.postgres import PostgresSaver
 
 from jobs.errors import InvalidInput
 from jobs.graphs.loading import load_failures
-from jobs.lib.db import checkpoint_pool
+from jobs.lib.plain_connections import checkpoint_pool
 from jobs.runtime.inline import run_here
 from jobs.services import answer_question, resume_job
 

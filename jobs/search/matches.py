@@ -22,10 +22,12 @@ FEW = 200
 BATCHES_IN_VAIN = 10
 # A page of a search for very common words goes through about so many jobs.
 MOST_READ = 100_000
+# Given a condition for each term, the index skips ahead in all of them. But each takes planning.
+MOST_CONDITIONS = 8
 
 # Planned apart from the limit, or PostgreSQL would hope to meet enough by reading the table.
 _WITH_TERMS = """
-WITH found AS MATERIALIZED (SELECT job_id FROM search_entry WHERE terms @> (SELECT %s::bigint[]))
+WITH found AS MATERIALIZED (SELECT job_id FROM search_entry WHERE {conditions})
 SELECT job_id FROM found LIMIT %s
 """
 # How many jobs there are, and what share has the rarest term. Statistics name only common terms.
@@ -118,11 +120,14 @@ def _batches(
     terms: list[int], first: datetime, last: datetime, *, at_least: int, at_most: int
 ) -> Iterator[set[UUID]]:
     """The jobs with the terms. Each batch is older than the one before, but has no order itself."""
+    lists = [terms[at::MOST_CONDITIONS] for at in range(min(len(terms), MOST_CONDITIONS))]
+    conditions = " AND ".join(["terms @> (SELECT %s::bigint[])"] * (len(lists) + 1))
+    query = _WITH_TERMS.format(conditions=conditions)
 
     def within(stretch: Stretch) -> Iterator[list[UUID]]:
         parts = stretch.parts()
         with connection.cursor() as cursor:
-            cursor.execute(_WITH_TERMS, [[*terms, stretch.term], at_most + 1 if parts else None])
+            cursor.execute(query, [[stretch.term], *lists, at_most + 1 if parts else None])
             ids = [job_id for (job_id,) in cursor.fetchall()]
         if parts and len(ids) > at_most:
             for part in parts:

@@ -14,6 +14,8 @@ from langgraph.checkpoint.memory import InMemorySaver
 
 from tests.benchmarks.growing_graph import builder, noise
 from tests.benchmarks.workload import BENCH, ROUNDS, median_round, peer, run_parts, show, workload
+from tests.fakes.langsmith import LangSmithServer
+from tests.fakes.loopback import LoopbackServer
 from tests.support.waiting import wait_until
 
 SHORT, LONG = 20, 200
@@ -63,6 +65,33 @@ def chat(peer_python):
     ours = figures.pop("ours")
     for name, other in figures.items():
         show(f"to {name}", {key: round(ours[key] / other[key], 2) for key in other if key in ours})
+
+
+def exported(_):
+    """With every trace also sent to LangSmith and over OTLP. The receivers share the cores."""
+    measure = runpy.run_path(str(BENCH / "chat_load.py"))["measure"]
+
+    def speeds(load):
+        chat = asyncio.run(measure(load.stack.url, load.stack.token))
+        return chat | {"jobs_per_s": load.measure(300, "awaiting")["jobs_per_s"]}
+
+    def with_exports():
+        with LangSmithServer() as langsmith, LoopbackServer() as collector:
+            env = langsmith.env | {"OTEL_EXPORTER_OTLP_ENDPOINT": collector.url}
+            with workload(env=env) as load:
+                figures, jobs = speeds(load), load.one("SELECT count(*) FROM jobs_job")
+                runs = langsmith.runs
+                wait_until(lambda: len({run["trace_id"] for run in [*runs.values()]}) == jobs)
+                assert collector.accepted
+                return figures
+
+    rounds = {"without": [], "with exports": []}
+    for _ in range(ROUNDS):
+        with workload() as load:
+            rounds["without"].append(speeds(load))
+        rounds["with exports"].append(with_exports())
+    off, on = (show(name, median_round(each)) for name, each in rounds.items())
+    show("ratio", {key: round(on[key] / off[key], 2) for key in on})
 
 
 def question():
@@ -142,4 +171,4 @@ def late_turn(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, chat, storage, late_turn)
+    run_parts(__doc__, chat, exported, storage, late_turn)

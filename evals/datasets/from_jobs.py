@@ -13,7 +13,7 @@ from jobs.graphs.registry import spec_or_default
 from jobs.graphs.run_config import is_server_key
 from jobs.lib.messages import beside_conversation, conversation_in
 from jobs.lib.redaction import SECRET, mask_secrets
-from jobs.models import Job, Question, QuestionOutcome, ReviewStatus, thread_key
+from jobs.models import Job, Question, QuestionOutcome, ReviewStatus
 from jobs.review.models import Feedback
 from jobs.review.tool_calls import calls_vouched_for
 from jobs.services.replays import turn_of
@@ -26,7 +26,7 @@ VOUCHED_FOR = (ReviewStatus.APPROVED, ReviewStatus.CORRECTED)
 
 def origin_of(job: Job) -> str:
     """A thread's turns repeat each other, so they are erased together."""
-    return thread_key(job.thread_id) if job.thread_id else str(job.pk)
+    return f"thread:{job.thread_id}" if job.thread_id else str(job.pk)
 
 
 def is_rated_down(job: Job) -> bool:

@@ -21,6 +21,7 @@ MAX_DEPTH = 100
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 # A value that is nearly out of room still shows both ends of each of its texts.
 _SHORTEST_CLIP = 200
+_GAP_STEP = 8
 _BYTES_AT_ONCE = 16_384
 _LONGEST_CREDENTIAL = 8192
 
@@ -73,6 +74,16 @@ def to_jsonable(
     Whoever masks the result gives the `mask` here too, for `cut_middle`.
     """
     return _Converter(max_chars, mask).convert(value, ())
+
+
+def with_gap(first: Any, left_out: int, newest: list[Any]) -> list[Any]:
+    """A conversation that says how many of its messages it lacks.
+
+    Where plenty remain, the gap grows in steps, so that one turn's value repeats the last one's.
+    """
+    more = -left_out % _GAP_STEP if len(newest) >= 4 * _GAP_STEP else 0
+    note = [f"[{left_out + more:,} more messages]"] if left_out else []
+    return [first, *note, *newest[more:]]
 
 
 def is_same_json(one: Any, other: Any) -> bool:
@@ -149,7 +160,6 @@ class _Converter:
         newest: list[Any] = []
         for message in reversed(messages[1:]):
             if self.room < 0 and newest:
-                newest.append(f"[{len(messages) - 1 - len(newest):,} more messages]")
                 break
             newest.append(self.convert(message, ancestors))
         # The first is lent some room, or it could lose its role and be no message at all.
@@ -157,7 +167,7 @@ class _Converter:
         self.room += lent
         first = self.convert(messages[0], ancestors)
         self.room -= lent
-        return [first, *reversed(newest)]
+        return with_gap(first, len(messages) - 1 - len(newest), newest[::-1])
 
 
 def fields_of(model: BaseModel) -> dict[str, Any]:

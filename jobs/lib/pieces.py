@@ -2,8 +2,8 @@
 
 A piece is some bytes with other pieces between them. Joined, they are the very bytes that were cut,
 whatever those mean. The cuts only decide how much is shared: they fall around each long text, and
-around the items of a long list. Items are gathered in groups, and groups in groups, so a list that
-gains or loses an item needs a few new pieces, however long it is.
+around the items of a list. Those of a long one are gathered in groups, and groups in groups, so a
+list that gains or loses an item needs a few new pieces, however long it is.
 """
 
 from collections.abc import Container, Mapping, Sequence
@@ -30,6 +30,8 @@ MOST_NEW_PIECES, MAX_DEPTH = 5000, 24
 # By their first byte. An extension, which LangGraph makes of an object, has a head of this length.
 _EXTENSION_HEADS = {0xC7: 3, 0xC8: 4, 0xC9: 6}
 _TEXTS = {0xC4, 0xC5, 0xC6, 0xD9, 0xDA, 0xDB}
+_SHORT_LISTS = range(0x90, 0xA0)
+_OBJECTS = {*range(0x80, 0x90), 0xDE, *_EXTENSION_HEADS}
 _KEYS = ormsgpack.OPT_NON_STR_KEYS
 
 
@@ -106,7 +108,9 @@ class Cutter:
         head = len(data) - sum(map(len, items))
         if not data.endswith(b"".join(items)):  # Another encoder may have written it.
             return [data]
-        parts = [self._parts(item, depth + 1, is_item=is_long) for item in items]
+        # What a step adds to a long list comes in a short one, and both can share it.
+        lists_objects = data[0] in _SHORT_LISTS and all(each[0] in _OBJECTS for each in items)
+        parts = [self._parts(item, depth + 1, is_item=is_long or lists_objects) for item in items]
         return [data[:head], *chain.from_iterable(self._grouped(parts) if is_long else parts)]
 
     def _parts(self, data: bytes, depth: int, *, is_item: bool = False) -> Parts:

@@ -1,4 +1,5 @@
 import uuid
+from base64 import urlsafe_b64encode
 from datetime import timedelta
 
 from django.contrib.postgres.indexes import GinIndex, OpClass
@@ -23,8 +24,8 @@ class Expiry(models.TextChoices):
 
 
 def thread_key(thread_id: uuid.UUID) -> str:
-    """Clients choose thread ids. The prefix keeps one from naming a job's checkpoints."""
-    return f"thread:{thread_id}"
+    """Clients choose thread ids, so it is shorter than any job's. It stands in many rows, too."""
+    return urlsafe_b64encode(thread_id.bytes).decode().rstrip("=")
 
 
 class Thread(Owned):

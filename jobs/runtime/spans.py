@@ -9,7 +9,7 @@ from langchain_core.messages import BaseMessage
 from langgraph.errors import GraphBubbleUp, ParentCommand
 
 from jobs.errors import BudgetExceeded
-from jobs.lib.jsonable import clip_text, describe_error, to_jsonable
+from jobs.lib.jsonable import clip_text, describe_error, to_jsonable, with_gap
 from jobs.lib.redaction import mask_text, redact, without_held_secrets
 from jobs.models import Span, SpanStatus
 
@@ -57,7 +57,7 @@ def newest_messages(prompt: Any) -> Any:
     for message in reversed(prompt[1:]):
         room -= len(repr(message)) + 20
         if room < 0 and kept:
-            return [first, f"[{len(prompt) - 1 - len(kept):,} more messages]", *reversed(kept)]
+            return with_gap(first, len(prompt) - 1 - len(kept), kept[::-1])
         kept.append(message)
     fits_whole = len(repr(prompt[0])) <= room + len(repr(first))
     return prompt if fits_whole else [first, *prompt[1:]]

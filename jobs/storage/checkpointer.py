@@ -1,6 +1,7 @@
 """LangGraph's savers: one that reads, one for a job, and one for an edit between jobs."""
 
 import asyncio
+import secrets
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -75,6 +76,14 @@ class CheckpointReader(PostgresSaver):
 
     async def aget_delta_channel_history(self, **named: Any) -> Mapping[str, DeltaChannelHistory]:
         return await asyncio.to_thread(self.get_delta_channel_history, **named)
+
+    def get_next_version(self, current: str | None, channel: None) -> str:
+        """A count, after its number of digits so that it sorts as text. The rest tells forks apart.
+
+        LangGraph's own are four times as long, as they pad the count with zeros. They sort first.
+        """
+        count = str(int(current[1:].partition(".")[0]) + 1 if current else 1)
+        return f"{len(count)}{count}.{secrets.token_urlsafe(8)}"
 
     def _load_checkpoint_tuple(self, value: Any) -> Any:
         """Leaves the row to `_revive`, which needs the connection that is held here."""

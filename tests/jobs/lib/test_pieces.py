@@ -68,6 +68,14 @@ def test_a_text_is_kept_once_in_whatever_shapes_it_stands():
     assert store({"role": "ai", "content": [{"type": "text", "text": text}]}, stored) < 100
 
 
+def test_what_a_step_adds_is_kept_once_with_the_list_that_it_joins():
+    stored = {}
+    messages = [{"id": prose(number, 150), "content": prose(number)} for number in range(20)]
+    store(messages, stored)
+
+    assert store({"messages": messages[-2:]}, stored) < 100
+
+
 def test_the_work_for_one_value_is_bounded():
     stored = {}
     store([prose(number, 200) for number in range(pieces.MOST_NEW_PIECES * 2)], stored)

@@ -1,9 +1,10 @@
 import json
 
+import pytest
 from langchain_core.messages import AIMessage, HumanMessage
 
 from jobs.lib.messages import conversation_in
-from jobs.runtime.spans import span_content
+from jobs.runtime.spans import newest_messages, span_content
 
 
 def test_a_steps_long_conversation_loses_its_middle_and_says_so(settings):
@@ -19,6 +20,21 @@ def test_a_steps_long_conversation_loses_its_middle_and_says_so(settings):
     assert gap.text == f"[{599 - len(newest)} more messages]"
     assert content["shop"] == "north"
     assert len(json.dumps(content)) < 10_000
+
+
+@pytest.mark.parametrize("keep", [newest_messages, lambda all: span_content({"messages": all})])
+def test_a_long_conversations_gap_grows_in_steps_so_that_turns_share_their_pieces(keep):
+    messages = [{"role": "user", "content": f"{number:01000}"} for number in range(132)]
+
+    gaps = set()
+    for count in range(100, 132):
+        kept = keep(messages[:count])
+        _, gap, *newest = kept["messages"] if isinstance(kept, dict) else kept
+        assert gap == f"[{count - 1 - len(newest)} more messages]"
+        assert len(newest) > 36
+        gaps.add(gap)
+
+    assert len(gaps) <= 5
 
 
 def test_no_part_of_a_key_is_kept_wherever_the_cut_falls(settings):

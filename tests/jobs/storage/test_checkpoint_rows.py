@@ -1,4 +1,5 @@
 import pytest
+from langgraph.checkpoint.memory import InMemorySaver
 
 from jobs.storage.checkpointer import CheckpointReader
 
@@ -14,3 +15,13 @@ def test_a_nodes_error_is_stored_without_its_credentials(run, graph):
     assert [write[1:] for write in saved.pending_writes] == [
         ("__error__", "ValueError('Refused [secret] and [secret]')")
     ]
+
+
+@pytest.mark.parametrize("first", [None, InMemorySaver().get_next_version(f"{7:032}.1", None)])
+def test_versions_rise_as_text_also_after_langgraphs_own_and_differ_between_forks(db, first):
+    saver, versions = CheckpointReader("", ""), [first]
+    for _ in range(1100):
+        versions.append(saver.get_next_version(versions[-1], None))
+
+    assert [first or "", *versions[1:]] == sorted({each or "" for each in versions})
+    assert saver.get_next_version(first, None) != versions[1]

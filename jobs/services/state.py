@@ -104,6 +104,7 @@ def edit_state(
         with transaction.atomic():
             locked = lock_live_thread(thread.pk)
             check_is_idle(thread.pk)
+            check_place(thread, at)
             if latest_checkpoint_id(thread.checkpoint_key) != latest:
                 raise Conflict("The thread's state changed during the edit. Try again.")
             yield

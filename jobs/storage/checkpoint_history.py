@@ -99,11 +99,13 @@ WHERE thread_id = %(key)s AND (checkpoint_ns, checkpoint_id) IN (SELECT * FROM d
 """
 
 _DROP_UNUSED_BLOBS = """
-DELETE FROM checkpoint_blobs
-WHERE thread_id = %(key)s AND (checkpoint_ns, channel, version) NOT IN (
-    SELECT checkpoint_ns, key, value
+WITH unused AS MATERIALIZED (
+    SELECT checkpoint_ns, channel, version FROM checkpoint_blobs WHERE thread_id = %(key)s
+    EXCEPT SELECT checkpoint_ns, key, value
     FROM checkpoints, jsonb_each_text(checkpoint->'channel_versions') WHERE thread_id = %(key)s
 )
+DELETE FROM checkpoint_blobs
+WHERE thread_id = %(key)s AND (checkpoint_ns, channel, version) IN (TABLE unused)
 """
 
 _FOLLOWERS = """
@@ -119,6 +121,8 @@ UPDATE checkpoint_writes SET (job_id, type, blob, replaced) = (
 )
 WHERE thread_id = %(key)s AND job_id = %(job)s AND replaced IS NOT NULL
 """
+
+_DROP_WRITES = "DELETE FROM checkpoint_writes WHERE thread_id = %(key)s AND job_id = %(job)s"
 
 _ASKS_AT_LATEST = f"""
 SELECT FROM checkpoint_writes WHERE thread_id = %s AND job_id = %s AND checkpoint_ns = ''
@@ -233,15 +237,12 @@ def roll_back_checkpoints(job: Job) -> None:
         followers = dict(cursor.execute(_FOLLOWERS, named).fetchall())
         if any(followers.values()):  # A `DeltaChannel` could not be rebuilt without them.
             return
-        if followers:
-            cursor.execute(_SPLICE_OUT, named | {"followers": list(followers)})
-            cursor.execute(_DROP_UNUSED_BLOBS, named)
+        cursor.execute(_SPLICE_OUT, named | {"followers": list(followers)})
         cursor.execute(_RESTORE_WRITES, named)
         # Its answer is among the writes of the checkpoint that it started from.
-        for table in ("checkpoint_writes",) if followers else TABLES:
-            cursor.execute(
-                f"DELETE FROM {table} WHERE thread_id = %(key)s AND job_id = %(job)s", named
-            )
+        cursor.execute(_DROP_WRITES, named)
+        # Not simply its own: a later checkpoint uses them for any channel that has not changed.
+        cursor.execute(_DROP_UNUSED_BLOBS, named)
 
 
 def keep_latest_checkpoint(key: str) -> None:

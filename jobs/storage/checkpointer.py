@@ -17,6 +17,7 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.postgres import PostgresSaver
 
+from jobs.errors import NotFound
 from jobs.lib.db import through_outages
 from jobs.lib.plain_connections import checkpoint_pool
 from jobs.models import Job
@@ -111,7 +112,10 @@ class CheckpointReader(PostgresSaver):
         return {"configurable": named | {"thread_id": self._key}}
 
     def _read(self, read: Callable[[], T]) -> T:
-        return read()
+        try:
+            return read()
+        except NotFound:  # Its rows were deleted and swept before their pieces were read.
+            return read()
 
 
 class StateEditor(CheckpointReader):

@@ -45,9 +45,9 @@ UNION SELECT decode(value->'{MARK}'->>1, 'hex') FROM (
 
 _SWEEP = f"""
 WITH RECURSIVE {REACHABLE.format(roots=_OF_THREAD)}
-DELETE FROM jobs_piece WHERE scope = %(scope)s AND digest IN (
+DELETE FROM jobs_piece WHERE scope = %(scope)s AND digest = ANY(ARRAY(
     SELECT digest FROM jobs_piece WHERE scope = %(scope)s EXCEPT SELECT digest FROM reachable
-)
+))
 """
 
 

@@ -10,6 +10,7 @@ from langchain_core.messages import HumanMessage
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.types import StateUpdate
 
+from jobs.errors import NotFound
 from jobs.models import Job, Piece, Span, Thread
 from jobs.models.piece import MARK, containing
 from jobs.runtime.inline import run_here
@@ -39,6 +40,12 @@ def say(turn, thread, settings):
         return job
 
     return start
+
+
+@pytest.fixture
+def echo(turn, thread, settings):
+    settings.AGENTOPS_GRAPHS = MANIFEST
+    return lambda **input: turn(thread, "echo", input=input)
 
 
 @pytest.fixture
@@ -212,6 +219,45 @@ def test_a_deleted_threads_jobs_keep_their_output_until_they_are_pruned(say, thr
     Job.objects.update(finished_at=timezone.now() - timedelta(days=3650))
     retention.prune()
     assert not tables_holding("<kept>")
+
+
+def test_deleting_a_run_whose_history_was_dropped_leaves_the_state_whole(echo, thread, caller):
+    first = echo(odd=[prose(1)])
+    echo(text="again")
+    threads.drop_history(caller=caller, thread_id=thread.pk)
+
+    runs.delete_run(caller=caller, job=first)
+
+    [(values, _)] = stored(thread.checkpoint_key).values()
+    assert (values["odd"], values["text"]) == ([prose(1)], "AGAIN")
+
+
+def test_a_read_that_a_deletion_overtakes_gives_the_later_state(say, thread, caller, monkeypatch):
+    say(["add", "stays"])
+    last = say(["add", "goes"])
+
+    def delete_first(*arguments):
+        monkeypatch.setattr(checkpointer, "join_blobs", pieces.join_blobs)
+        runs.delete_run(caller=caller, job=last)
+        return pieces.join_blobs(*arguments)
+
+    monkeypatch.setattr(checkpointer, "join_blobs", delete_first)
+
+    assert conversation(caller, thread) == ["Go on.", prose("stays")]
+
+
+def test_an_edit_is_refused_if_its_checkpoint_is_dropped_meanwhile(echo, thread, caller):
+    first = echo(odd=[1])
+    echo(odd=[2])
+    thread.refresh_from_db()
+
+    def drop_first(*_):
+        threads.drop_history(caller=caller, thread_id=thread.pk)
+        return [[StateUpdate({"text": "edited"}, "reply")]]
+
+    at = {"checkpoint_id": first.checkpoint_id}
+    with pytest.raises(NotFound):
+        edit_state(caller=caller, thread=thread, steps=drop_first, at=at)
 
 
 def test_a_pruned_turns_text_goes_once_no_job_runs_on_its_thread(say, thread, caller):

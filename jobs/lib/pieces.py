@@ -27,11 +27,13 @@ SMALLEST_ITEMS = 24
 # Bounds on the work for one value. Past them, the rest stays uncut.
 MOST_NEW_PIECES, MAX_DEPTH = 5000, 24
 
-# By their first byte. An extension, which LangGraph makes of an object, has a head of this length.
+# MessagePack's types, by their first byte. LangGraph makes an extension of an object, and the
+# numbers here are the lengths of its head.
 _EXTENSION_HEADS = {0xC7: 3, 0xC8: 4, 0xC9: 6}
 _TEXTS = {0xC4, 0xC5, 0xC6, 0xD9, 0xDA, 0xDB}
 _SHORT_LISTS = range(0x90, 0xA0)
-_OBJECTS = {*range(0x80, 0x90), 0xDE, *_EXTENSION_HEADS}
+_MAPS = {*range(0x80, 0x90), 0xDE, 0xDF}
+_OBJECTS = {*_MAPS, *_EXTENSION_HEADS}
 _KEYS = ormsgpack.OPT_NON_STR_KEYS
 
 
@@ -114,6 +116,7 @@ class Cutter:
         return [data[:head], *chain.from_iterable(self._grouped(parts) if is_long else parts)]
 
     def _parts(self, data: bytes, depth: int, *, is_item: bool = False) -> Parts:
+        """A reference to the value, if it makes a piece. An item always gives exactly one part."""
         if len(data) < SMALLEST_PIECE:
             return [data]
         digest = _digest(data)

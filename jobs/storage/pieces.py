@@ -59,7 +59,7 @@ def stored_digests(scope: str) -> set[bytes]:
 
 
 def split_blobs(rows: Sequence[Row], known: Container[bytes]) -> NewPieces:
-    """Put each row's blob in base64, or its digest if it is large."""
+    """Changes the rows: each gets its blob in base64, or its digest if it is large."""
     cutter = pieces.Cutter(known)
     for row in rows:
         blob = row["blob"]

@@ -8,11 +8,9 @@ from typing import Any
 
 import django_rq
 from django.db import transaction
-from django.db.models import QuerySet
 from redis import RedisError
 from rq import Queue
 
-from jobs.lib.prepared import prepared
 from jobs.models import Job, Lane, Purpose
 from jobs.states import JobStatus
 
@@ -35,15 +33,10 @@ def get_queue(lane: str) -> Queue:
 def choose_lane(job: Job) -> Lane:
     if job.purpose == Purpose.EVAL:
         return Lane.EVALS
-    return Lane.BACKLOG if _last_of_share(job.owner_id) else Lane.DEFAULT
-
-
-@prepared
-def _last_of_share(owner_id: int | None) -> QuerySet[Job, Any]:
-    ahead = Job.objects.filter(
-        owner=owner_id, status=JobStatus.QUEUED, lane__in=(Lane.DEFAULT, Lane.BACKLOG)
-    )
-    return ahead.values_list("status")[FAIR_SHARE - 1 : FAIR_SHARE]
+    # Not `prepared`: a plan for all owners would read through one's flood for each of the others.
+    ahead = Job.objects.filter(owner=job.owner_id, status=JobStatus.QUEUED)
+    crowded = ahead.filter(lane__in=(Lane.DEFAULT, Lane.BACKLOG))[FAIR_SHARE - 1 :].exists()
+    return Lane.BACKLOG if crowded else Lane.DEFAULT
 
 
 def enqueue_job(job: Job) -> None:

@@ -8,10 +8,14 @@ from typing import Any, ParamSpec, TypeVar
 from django.core.signals import setting_changed
 from django.db import DEFAULT_DB_ALIAS, connections
 from django.db.models import Expression, Field, QuerySet
+from django_prometheus.db.common import ExportingCursorWrapper
 from psycopg import RawCursor
 
 P = ParamSpec("P")
 Row = TypeVar("Row")
+
+# Django's own kind of cursor puts the values in the text, and so cannot prepare it.
+_Cursor = ExportingCursorWrapper(RawCursor, DEFAULT_DB_ALIAS, "postgresql")
 
 
 def prepared(build: Callable[P, QuerySet[Any, Row]]) -> Callable[P, list[Row]]:
@@ -19,6 +23,7 @@ def prepared(build: Callable[P, QuerySet[Any, Row]]) -> Callable[P, list[Row]]:
 
     `build` is called once, with an expression in place of each argument that is not None. So it
     may only hand its arguments to look-ups, and must read nothing that changes, such as the time.
+    One plan serves all values, so it suits no filter by which one value can match most rows.
     """
 
     @cache
@@ -38,8 +43,7 @@ def execute_prepared(sql: str, values: Sequence[Any]) -> list[Any]:
     """On Django's connection. `sql` names the values as $1, $2 and so on, and returns rows."""
     connection = connections[DEFAULT_DB_ALIAS]
     with connection.cursor() as cursor:
-        # Django's own kind of cursor puts the values in the text, and so cannot prepare it.
-        cursor.cursor = RawCursor(connection.connection)
+        cursor.cursor = _Cursor(connection.connection)
         cursor.execute(sql, values)
         return list(cursor.fetchall())
 

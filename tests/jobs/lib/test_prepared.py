@@ -1,6 +1,7 @@
 import pytest
 from django.conf import settings as current
 from django.db import connection
+from prometheus_client import REGISTRY
 
 from jobs.lib.prepared import prepared
 from jobs.models import Job
@@ -55,3 +56,17 @@ def test_a_changed_setting_builds_it_again(settings):
     settings.AGENTOPS_STEP_LIMIT = 7
 
     assert rows()
+
+
+def test_it_counts_in_the_metrics_as_any_query_does():
+    def executed():
+        labels = {"alias": "default", "vendor": "postgresql"}
+        return REGISTRY.get_sample_value("django_db_execute_total", labels)
+
+    rows = prepared(Job.objects.all)
+    rows()
+    before = executed()
+
+    rows()
+
+    assert executed() == before + 1

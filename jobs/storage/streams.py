@@ -71,6 +71,7 @@ class RunStream:
         self._bursts: dict[str, tuple[float, int]] = {}
         # When its key was last given an expiry.
         self.renewed_at = -math.inf
+        self.is_closed = False
 
     def send(self, name: str, data: bytes) -> None:
         self._count += 1
@@ -89,6 +90,7 @@ class RunStream:
         """Wait briefly for the last events, since readers stop once the job has ended."""
         if complete:
             self.send(COMPLETE, b"")
+        self.is_closed = True
         _sender.hurry(self).wait(CLOSE_SECONDS)
 
 
@@ -138,6 +140,7 @@ class _Sender:
     def hurry(self, stream: RunStream) -> threading.Event:
         """The event is set once all that the run has put is sent, or dropped."""
         with self._lock:
+            self._waiting.setdefault(stream, [])
             self._urgent.add(stream)
             self._wake()
             return self._sent
@@ -182,7 +185,7 @@ class _Sender:
                 seconds = min(GATHER_SECONDS_A_RUN * (len(due) - 1), LONGEST_GATHER_SECONDS)
                 self._gathering_until = now + seconds
             elif self._urgent or self._news:
-                due = self._urgent & self._waiting.keys()
+                due = set(self._urgent)
             else:
                 self._changed.wait(self._gathering_until - now if self._waiting else None)
                 continue
@@ -200,13 +203,16 @@ def _send(batches: Batches, news: set[str]) -> None:
 def _commands(batches: Batches, news: set[str]) -> Iterator[tuple[str | bytes | int, ...]]:
     now = time.monotonic()
     for stream, events in batches.items():
-        last, packed = events[-1], ormsgpack.packb([event[:3] for event in events])
-        trim = ("MINID", f"{stream.began}-{last.oldest}") if last.oldest > 1 else ()
-        yield "XADD", stream.key, *trim, f"{stream.began}-{last.number}", "events", packed
+        if events:
+            last, packed = events[-1], ormsgpack.packb([event[:3] for event in events])
+            trim = ("MINID", f"{stream.began}-{last.oldest}") if last.oldest > 1 else ()
+            yield "XADD", stream.key, *trim, f"{stream.began}-{last.number}", "events", packed
         # Again and again, since Redis may have been emptied.
-        if now > stream.renewed_at + RENEW_SECONDS:
+        if events and now > stream.renewed_at + RENEW_SECONDS:
             stream.renewed_at = now
             yield "EXPIRE", stream.key, KEEP_WHILE_RUNNING_SECONDS
+        elif stream.is_closed:  # Only if it has none: a cancelled run's is shorter.
+            yield "EXPIRE", stream.key, KEEP_WHILE_RUNNING_SECONDS, "NX"
     for word in " ".join(news).split():
         if word.endswith(ENDED):
             yield "EXPIRE", stream_key(word.removesuffix(ENDED)), KEEP_AFTERWARDS_SECONDS

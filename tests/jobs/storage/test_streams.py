@@ -80,3 +80,32 @@ def test_only_the_newest_events_are_kept(read, monkeypatch):
         stream.close(complete=False)
 
     assert [each.data for each in read(stream)] == [b"6", b"7", b"8", b"9"]
+
+
+@pytest.mark.parametrize("complete", [True, False])
+def test_a_key_that_is_made_anew_after_a_flush_expires(redis, read, monkeypatch, complete):
+    monkeypatch.setattr(streams, "RENEW_SECONDS", 3600)
+    stream = new_stream()
+    stream.send("messages", b"lost")
+    wait_until(lambda: redis.ttl(stream.key) > 0)
+    redis.flushall()
+    stream.send("messages", b"kept")
+    wait_until(lambda: read(stream))
+
+    stream.close(complete=complete)
+
+    assert redis.ttl(stream.key) > 0
+
+
+def test_what_a_cancelled_run_still_sends_does_not_put_its_expiry_off(redis, read, monkeypatch):
+    monkeypatch.setattr(streams, "RENEW_SECONDS", 3600)
+    stream = new_stream()
+    stream.send("messages", b"word")
+    wait_until(lambda: read(stream))
+    streams.announce(Job(id=stream.run_id, status="cancelled"))
+    wait_until(lambda: 0 < redis.ttl(stream.key) <= streams.KEEP_AFTERWARDS_SECONDS)
+
+    stream.send("messages", b"late")
+    stream.close(complete=False)
+
+    assert 0 < redis.ttl(stream.key) <= streams.KEEP_AFTERWARDS_SECONDS

@@ -18,7 +18,7 @@ from rest_framework.exceptions import APIException
 from rest_framework.request import Request
 
 from jobs.errors import Forbidden
-from jobs.graphs.manifest import ManifestError
+from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.run_config import SignedInUser
 from jobs.graphs.server_config import server_config
 from jobs.lib.db import release_connection

@@ -5,7 +5,7 @@ from typing import Any
 from django.core.checks import CheckMessage, Error, register
 
 from jobs.agent_server.app_auth import app_auth
-from jobs.graphs.manifest import ManifestError
+from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.server_config import server_config
 
 

@@ -9,7 +9,8 @@ from django.db.models import Count, Q
 
 from jobs.lib.messages import conversation_in, last_question
 from jobs.models import Job, Thread
-from jobs.services.replays import goes_on, turn_of
+from jobs.services.replays import turn_of
+from jobs.services.turns import goes_on
 from jobs.states import JobStatus
 
 TURNS_SHOWN = 20

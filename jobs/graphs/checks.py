@@ -5,7 +5,7 @@ from typing import Any
 from django.conf import settings
 from django.core.checks import CheckMessage, Error, Warning, register
 
-from jobs.graphs.manifest import ManifestError
+from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.registry import graph_names
 from jobs.graphs.server_config import server_config
 

@@ -13,8 +13,6 @@ from jobs.graphs.environment import graph_environment
 from jobs.graphs.manifest_file import ManifestError, load_manifest
 from jobs.graphs.spec import GraphSpec
 
-__all__ = ["ManifestError", "import_entry", "load_manifest", "read_manifest"]
-
 
 def read_manifest(path: Path) -> list[GraphSpec]:
     folder, manifest = load_manifest(path)

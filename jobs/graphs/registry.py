@@ -10,7 +10,8 @@ from django.dispatch import receiver
 from django.utils.module_loading import import_string
 
 from jobs.errors import InvalidInput
-from jobs.graphs.manifest import ManifestError, read_manifest
+from jobs.graphs.manifest import read_manifest
+from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.spec import GraphSpec
 from jobs.lib.jsonable import clip_text
 

@@ -11,7 +11,8 @@ from django.core.signals import setting_changed
 from django.dispatch import receiver
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
 
-from jobs.graphs.manifest import ManifestError, import_entry, load_manifest
+from jobs.graphs.manifest import import_entry
+from jobs.graphs.manifest_file import ManifestError, load_manifest
 
 # These say how to build an image, or tune what has no counterpart here.
 _WITHOUT_EFFECT = {

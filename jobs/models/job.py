@@ -68,6 +68,10 @@ class RunOptions(TypedDict, total=False):
     webhook: str
     multitask_strategy: str
     cancel_reason: str
+    # The job whose graph started this run, and may be waiting for it.
+    called_by: str
+    # It answers a job of its thread that waits for a person, and takes that job's place.
+    takes_over: bool
     # Whom the graph sees as signed in. From the manifest's `auth`, it may hold credentials.
     user: dict[str, Any]
     # Its thread is deleted when it ends, so the checkpoints are kept as the job's own.

@@ -30,10 +30,10 @@ from jobs.lib.redaction import hold_secrets_of
 from jobs.lib.tracebacks import masked_traceback
 from jobs.models import Job, Question
 from jobs.models.piece import SharedObject
-from jobs.runtime.current import current_job
+from jobs.runtime.current import current_job, current_recorder
 from jobs.runtime.graph_input import GraphInput, graph_input
 from jobs.runtime.own_server import connect_sdk
-from jobs.runtime.recorder import Recorder, current_recorder
+from jobs.runtime.recorder import Recorder
 from jobs.runtime.run_events import RunEvents
 from jobs.services.lifecycle import Outcome, fail, finish, hand_on, transition
 from jobs.services.questions import ask_again, ask_questions, end_with_questions

@@ -21,10 +21,8 @@ from jobs.runtime.current import current_recorder
 from jobs.runtime.labels import is_authors_name, label
 from jobs.runtime.metering import chat_models, embeddings, http, sdks
 from jobs.runtime.metering.model_call import ModelCall, current_call
-from jobs.runtime.spans import LONGEST_NAME, close_span, span_content, span_name
+from jobs.runtime.spans import close_span, span_content, span_name
 from jobs.storage.journal import Journal
-
-__all__ = ["LONGEST_NAME", "Recorder", "current_recorder"]
 
 # The agent of a call that no node can be found for.
 NO_AGENT = "(graph)"

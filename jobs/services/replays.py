@@ -1,6 +1,5 @@
 """New jobs made from earlier ones. They belong to the same owner, and record who asked."""
 
-from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 from uuid import UUID, uuid4
@@ -19,7 +18,7 @@ from jobs.services.limits import budget_for
 from jobs.services.permissions import check_control
 from jobs.services.submission import clean_input, store_job
 from jobs.services.threads import duplicate_thread
-from jobs.services.turns import lock_live_thread
+from jobs.services.turns import goes_on, lock_live_thread
 from jobs.states import ErrorCode
 from jobs.storage.checkpoint_history import (
     copy_checkpoints,
@@ -151,11 +150,6 @@ def turn_of(job: Job) -> list[Job]:
             if not goes_on(each.options):
                 return turn
     return [job]
-
-
-def goes_on(options: Mapping[str, Any]) -> bool:
-    """Whether a job with these options carries a turn on, and brings no input of its own."""
-    return options.get("input_kind") in ("command", "none")
 
 
 def later_jobs(job: Job) -> QuerySet[Job]:

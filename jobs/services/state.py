@@ -1,7 +1,7 @@
 """Reads and edits state through the graph, whose reducers and edges say what it means."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeVar
 from uuid import UUID
 
@@ -127,18 +127,7 @@ def edit_state(
 
 def read_job_state(job: Job) -> StateSnapshot:
     """The latest state under the job's checkpoints."""
-    thread_id = str(job.thread_id or job.pk)
-    reader = CheckpointReader(job.checkpoint_key, thread_id)
-    return read_graph(
-        job.graph,
-        lambda graph: with_checkpointer(graph, reader).get_state(
-            {"configurable": {"thread_id": thread_id}}
-        ),
-        config=job.config,
-        user=job.options.get("user"),
-        store_scope=job.store_scope,
-        purpose="threads.read",
-    )
+    return _use_job(job, lambda graph, config: graph.get_state(config))
 
 
 def replacing(graph: Graph, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -169,26 +158,14 @@ def edit_and_resume_job(
             job.save(update_fields=["checkpoint_id"])
         release_connection()
 
-    thread_id = str(job.thread_id or job.pk)
-    editor = StateEditor(job.checkpoint_key, thread_id, while_paused)
-
-    def edit(graph: Graph) -> None:
+    def edit(graph: Graph, config: RunnableConfig) -> None:
         if unknown := sorted(update.keys() - set(graph.stream_channels_list)):
             known = ", ".join(graph.stream_channels_list)
             raise InvalidInput(f"The state has no {unknown[0]!r}. It has: {known}.", field="update")
-        config: RunnableConfig = {"configurable": {"thread_id": thread_id}}
         values = replacing(graph, update) if replace else dict(update)
-        _edit(with_checkpointer(graph, editor), config, [[StateUpdate(values)]], "update")
+        _edit(graph, config, [[StateUpdate(values)]], "update")
 
-    details = job.options.get("user")
-    read_graph(
-        job.graph,
-        edit,
-        config=job.config,
-        user=details,
-        store_scope=job.store_scope,
-        purpose="threads.update",
-    )
+    _use_job(job, edit, while_paused)
     record_action(job, ActionKind.EDITED, user)
     return resume_job(job_id=job_id, user=user)
 
@@ -252,6 +229,25 @@ def _use(
         user=caller.details,
         store_scope=store_scope(thread.owner_id, thread.app_user),
         purpose="threads.update" if editor else "threads.read",
+    )
+
+
+def _use_job(
+    job: Job,
+    use: Callable[[Graph, RunnableConfig], T],
+    guard: Callable[[], AbstractContextManager[object]] | None = None,
+) -> T:
+    """With a `guard`, as `StateEditor` takes one, it may write."""
+    key, thread_id = job.checkpoint_key, str(job.thread_id or job.pk)
+    saver = StateEditor(key, thread_id, guard) if guard else CheckpointReader(key, thread_id)
+    config: RunnableConfig = {"configurable": {"thread_id": thread_id}}
+    return read_graph(
+        job.graph,
+        lambda graph: use(with_checkpointer(graph, saver), config),
+        config=job.config,
+        user=job.options.get("user"),
+        store_scope=job.store_scope,
+        purpose="threads.update" if guard else "threads.read",
     )
 
 

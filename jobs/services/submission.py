@@ -116,13 +116,12 @@ def clean_input(job: Job) -> dict[str, Any]:
     spec = get_spec(job.graph)
     if not isinstance(job.input, dict):
         raise InvalidInput("The input must be a JSON object.", field="input")
-    goes_on = "input_kind" in job.options
-    given = opening_input(job) if goes_on else job.input
+    given = opening_input(job)
     for user in {job.owner, job.created_by}:
         if user:
             spec.check_access(user, given)
     cleaned = spec.clean_input(given)
-    return job.input if goes_on else cleaned
+    return job.input if "input_kind" in job.options else cleaned
 
 
 def opening_input(job: Job) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 Whoever needs both locks takes the job's before the thread's.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -113,6 +114,11 @@ def save_thread(thread: Thread, **changes: Any) -> None:
     thread.save(update_fields=[*changes, "expires_at"])
 
 
+def goes_on(options: Mapping[str, Any]) -> bool:
+    """Whether a job with these options carries a turn on, and brings no input of its own."""
+    return options.get("input_kind") in ("command", "none")
+
+
 def join_thread(job: Job, stamp: dict[str, str]) -> None:
     """Make a place for a new job, which the caller then stores in the same transaction."""
     assert job.thread_id
@@ -125,8 +131,8 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
     ahead = _AT_WORK | _is_due(timezone.now())
     if job.start_after or (is_busy and unfinished_jobs(thread.pk).filter(ahead).exists()):
         job.lane = ""
-        goes_on = job.options.get("input_kind") in ("command", "none") and not job.start_after
-        if goes_on and unfinished_jobs(thread.pk).filter(WAITS_FOR_A_PERSON).exists():
+        may_answer = goes_on(job.options) and not job.start_after
+        if may_answer and unfinished_jobs(thread.pk).filter(WAITS_FOR_A_PERSON).exists():
             # It answers that job, and so takes its place, ahead of any that is queued.
             job.options["takes_over"] = True
     else:

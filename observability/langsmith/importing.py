@@ -8,7 +8,7 @@ from uuid import UUID
 from jobs.costs.prices import PRECISION, cost_of_span
 from jobs.lib.jsonable import clip_text
 from jobs.models import Job, Span, SpanKind, SpanSource, SpanStatus
-from jobs.runtime.recorder import LONGEST_NAME
+from jobs.runtime.spans import LONGEST_NAME
 from observability.langsmith.api import Json
 from observability.langsmith.runs import RECORD
 

@@ -20,8 +20,9 @@ from pydantic import PrivateAttr
 from jobs.graphs.chat_models import correlation_tags
 from jobs.lib.redaction import redact_text
 from jobs.models import Span, SpanKind
+from jobs.runtime.current import current_recorder
 from jobs.runtime.labels import label
-from jobs.runtime.recorder import Recorder, current_recorder
+from jobs.runtime.recorder import Recorder
 from observability.langsmith.runs import Place, root_of
 
 # The SDK passes on only the text of what a function raised. These are no failures.

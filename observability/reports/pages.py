@@ -69,7 +69,6 @@ def report_page(request: HttpRequest, name: str) -> HttpResponse:
     except DomainError as error:
         bar.error = error.message
         return page(request, "reports/base", status=400, **context)
-    bar.is_complete = scope.is_complete
     if name == "usage":
         context["groupings"] = groupings()
     elif name == "failures":

@@ -106,12 +106,14 @@ def releases(scope: Scope, query: QueryDict, limit: int) -> Report:
         row["p50_seconds"], row["p95_seconds"] = seconds_at(found[row["value"]], 50, 95)
     names = [row["value"] for row in rows]
     for side, name in asked.items():
-        if name and name not in names:
+        # Partial figures are of the newest jobs, which an earlier release may not have run.
+        if name and name not in names and not (scope.is_limited or scope.is_counting):
             raise InvalidInput(f"The release {name[:100]} has no job in this period.", field=side)
-    candidate = asked["candidate"] or next((n for n in names if n != asked["baseline"]), None)
-    earlier = names[names.index(candidate) + 1 :] if candidate else []
-    baseline = asked["baseline"] or next(iter(earlier), None)
-    measures = list(compare(found[baseline], found[candidate])) if baseline and candidate else []
+    candidate: Any = asked["candidate"] or next((n for n in names if n != asked["baseline"]), None)
+    earlier = names[names.index(candidate) + 1 :] if candidate in names else []
+    baseline: Any = asked["baseline"] or next(iter(earlier), None)
+    has_both = baseline in names and candidate in names
+    measures = list(compare(found[baseline], found[candidate])) if has_both else []
     return {"baseline": baseline, "candidate": candidate, "comparison": measures, "results": rows}
 
 
@@ -147,8 +149,7 @@ class Question:
             raise InvalidInput(f"limit must be from 1 to {MOST_ROWS}.", field="limit")
         scope = Scope(query, user, default_period=self.default_period)
         report = self.answer(scope, query, int(limit))
-        is_counting = scope.will_be_whole or not scope.is_complete
-        return scope, report | {"incomplete": is_counting, "limited": scope.is_limited}
+        return scope, report | {"incomplete": scope.is_counting, "limited": scope.is_limited}
 
 
 QUESTIONS = {

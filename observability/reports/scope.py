@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import TypeVar
 from uuid import UUID
 
+from django.db import connection
 from django.db.models import QuerySet, Sum
 from django.http import QueryDict
 
@@ -34,6 +35,8 @@ PERIODS = {"today": 1, "7d": 7, "30d": 30, "90d": 90}
 LONGEST_TREND = 90
 # Summing more jobs than this is slower than reading totals, so their filter is kept instead.
 FEW_JOBS = 100
+# With fewer jobs than this in all, a first answer may take longer in order to be whole.
+LARGE_INSTALLATION = 100_000
 # Looking up one value takes about as long as summing this many days' totals.
 ROWS_PER_CANDIDATE = 5
 MOST_CANDIDATES = 20_000
@@ -72,12 +75,17 @@ class Scope:
         self._can_be_kept = selection.as_terms is not None
         self.filter_id = counted_filter(self._terms, self._columns) if self._can_be_kept else None
         self.uses_totals = self.filter_id is not None
-        self.most_jobs = FEW_JOBS if self._can_be_kept else LITERAL_WINDOW
+
+    @cached_property
+    def most_jobs(self) -> int:
+        """How many are summed where there are no totals."""
+        is_brief = self._can_be_kept and _stored_jobs() >= LARGE_INSTALLATION
+        return FEW_JOBS if is_brief else LITERAL_WINDOW
 
     @property
-    def will_be_whole(self) -> bool:
-        """It is limited only until the scheduler has counted its filter."""
-        return self.is_limited and self._can_be_kept
+    def is_counting(self) -> bool:
+        """The scheduler has yet to count some jobs, or its filter."""
+        return not self.is_complete or (self.is_limited and self._can_be_kept)
 
     @property
     def is_limited(self) -> bool:
@@ -179,7 +187,7 @@ class Scope:
     def _job_ids(self) -> list[UUID]:
         newest = self.matches.newest(self.most_jobs + 1).order_by("-created_at")
         ids = list(newest.values_list("pk", flat=True)[: self.most_jobs + 1])
-        if len(ids) > self.most_jobs and self._can_be_kept:
+        if len(ids) > FEW_JOBS and self._can_be_kept:
             keep_filter(self._terms, self._columns, self.user)
         return ids
 
@@ -210,6 +218,13 @@ class Scope:
             lookup = "day__lt" if before.time() == time.min else "day__lte"
             rows = rows.filter(**{lookup: before.date()})
         return rows.filter(**self._of_days)
+
+
+def _stored_jobs() -> float:
+    """PostgreSQL's estimate."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT reltuples FROM pg_class WHERE oid = 'jobs_job'::regclass")
+        return float(cursor.fetchone()[0])
 
 
 def choice(name: str, value: str, choices: Mapping[str, Chosen]) -> Chosen:

@@ -6,6 +6,8 @@ from playwright.sync_api import expect
 
 from jobs.models import Job
 from jobs.search.indexing import index_jobs
+from observability.reports.kept_filters import count_kept_filters
+from observability.reports.models import Sighting
 
 
 def test_each_question_is_answered_in_a_few_clicks(page_as, reviewer, shop):
@@ -61,3 +63,21 @@ def test_each_question_is_answered_in_a_few_clicks(page_as, reviewer, shop):
     for name in ("usage", "failures", "releases", "calls"):
         page.goto(f"/admin/reports/report/{name}/?owner=member")
         assert page.evaluate("() => document.documentElement.scrollWidth") == 375, name
+
+
+def test_partial_figures_become_whole_without_a_reload(page_as, reviewer, finished, few_are_many):
+    for _ in range(5):
+        finished(error_message="ValueError: 1")
+    index_jobs()
+    usage, cause = page_as(reviewer), page_as(reviewer)
+    usage.goto("/admin/reports/report/usage/?owner=member")
+    cause.goto(f"/admin/reports/report/failures/{Sighting.objects.get().value}/?owner=member")
+    counts = usage.locator("tbody td a").first, cause.locator(".stats a")
+    expect(usage.get_by_role("status")).to_contain_text("only the newest 2 matching jobs")
+    assert [count.inner_text() for count in counts] == ["2", "2+"]
+
+    count_kept_filters()
+
+    for count in counts:
+        expect(count).to_have_text("5")
+        expect(count.page.get_by_role("status")).to_have_count(0)

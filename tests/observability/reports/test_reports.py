@@ -8,6 +8,7 @@ from decimal import Decimal
 from itertools import product
 
 import pytest
+from django.db import connection
 from django.utils import timezone
 
 from evals.models import Judgement
@@ -63,7 +64,9 @@ def test_the_four_reports_give_the_known_answers_and_lead_to_their_jobs(operator
     assert listed(operator, calls[1]["errors_url"]) == 10
 
 
-def test_totals_equal_a_fresh_count_after_any_changes(operator, finished, member, monkeypatch):
+def test_totals_equal_a_fresh_count_after_any_changes(
+    operator, finished, member, few_are_many, monkeypatch
+):
     monkeypatch.setattr(scope, "FEW_JOBS", 0)
     monkeypatch.setattr(kept_filters, "BATCH_SIZE", 4)
     draw, now = random.Random(7), timezone.now()
@@ -110,10 +113,38 @@ def test_totals_equal_a_fresh_count_after_any_changes(operator, finished, member
     assert KeptFilter.objects.filter(is_counted=True).count() == 2
 
 
-@pytest.fixture
-def few_are_many(monkeypatch):
-    monkeypatch.setattr(scope, "FEW_JOBS", 2)
-    monkeypatch.setattr(kept_filters, "BATCH_SIZE", 2)
+def test_a_small_installations_first_answer_is_whole(operator, finished, monkeypatch):
+    monkeypatch.setattr(scope, "LARGE_INSTALLATION", 102)
+    Job.objects.bulk_create(finished.build(0.1) for _ in range(101))
+
+    def last_day():
+        connection.cursor().execute("ANALYZE jobs_job")
+        since = timezone.now() - timedelta(days=1)
+        reply = report(operator, f"usage?created_after={since:%Y-%m-%dT%H:%M:%S.%f}")
+        return reply["results"][0]["jobs"], reply["limited"], reply["incomplete"]
+
+    assert last_day() == (101, False, False)
+    assert KeptFilter.objects.exists()
+    finished()
+    assert last_day() == (100, True, True)
+
+
+def test_a_partial_report_does_not_deny_what_it_has_yet_to_count(
+    operator, reviewer_client, finished, few_are_many
+):
+    finished(2, release="v1", error_message="ValueError: 1")
+    finished(release="v2"), finished(release="v2")
+    named = ("baseline=v1&candidate=v2", "baseline=v2&candidate=v1", "candidate=v1")
+
+    for query in named:
+        reply = report(operator, f"releases?owner=member&{query}")
+        assert (reply["incomplete"], reply["comparison"]) == (True, [])
+    for name, denial in (("failures", "No production job"), ("releases", "no earlier release")):
+        page = reviewer_client.get(f"/admin/reports/report/{name}/?owner=member").text
+        assert "partial" in page and denial not in page
+    count_kept_filters()
+    assert report(operator, f"releases?owner=member&{named[0]}")["comparison"]
+    assert operator.get("/reports/releases?owner=member&baseline=v0").status_code == 400
 
 
 def test_a_members_report_is_partial_only_until_their_jobs_are_counted(api, finished, few_are_many):
@@ -335,9 +366,9 @@ def test_a_key_that_is_picked_later_counts_the_earlier_jobs(operator, admin_clie
     assert not Total.objects.filter(value="=gold").exists()
 
 
-def test_a_report_says_what_it_left_out(operator, finished, monkeypatch):
-    monkeypatch.setattr(scope, "FEW_JOBS", 1)
-    finished(tags=["a"]), finished(tags=["a"])
+def test_a_report_says_what_it_left_out(operator, finished, few_are_many):
+    for _ in range(3):
+        finished(tags=["a"])
 
     partial, whole = report(operator, "usage?tag=a&colour=red"), report(operator, "usage")
 

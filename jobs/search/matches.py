@@ -73,7 +73,8 @@ class Matches:
         if self.stride and (times := self._times(before)):
             first, last = times
             if last - first > self.stride:
-                stop = last - self.stride
+                # Rounded, since the last job may be one that the caller cannot see.
+                stop = (last - self.stride).replace(second=0, microsecond=0)
                 recent = replace(self, jobs=self.jobs.filter(created_at__gte=stop))
                 return self.jobs.filter(pk__in=recent._newest_ids(count, stop, last)), stop
         return self.newest(count, before), None

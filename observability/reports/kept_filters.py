@@ -30,11 +30,11 @@ UNUSED_FOR = 35 * DAY
 BATCH_SIZE = 500
 
 
-def counted_filter(terms: Collection[int], columns: dict[str, Any]) -> int | None:
+def counted_filter(terms: Collection[int], columns: dict[str, Any], user: AnyUser) -> int | None:
     """The id under which the totals have all of these jobs."""
     if not (terms or columns):
         return 0
-    if (kept := KeptFilter.objects.filter(key=_key(terms, columns)).first()) is None:
+    if (kept := KeptFilter.objects.filter(key=_key(terms, columns, user)).first()) is None:
         return None
     if kept.asked_on < today():
         KeptFilter.objects.filter(pk=kept.pk).update(asked_on=today())
@@ -45,9 +45,8 @@ def keep_filter(terms: Collection[int], columns: dict[str, Any], user: AnyUser) 
     pool, size = ("columns", MOST_WITH_COLUMNS) if columns else ("", MOST_FILTERS)
     if not is_reviewer(user):
         pool, size = f"member {user.pk}", MOST_OF_A_MEMBER
-    kept = KeptFilter(
-        key=_key(terms, columns), terms=list(terms), columns=columns, pool=pool, asked_on=today()
-    )
+    kept = KeptFilter(terms=list(terms), columns=columns, pool=pool, asked_on=today())
+    kept.key = _key(terms, columns, user)
     KeptFilter.objects.bulk_create([kept], ignore_conflicts=True)
     latest = KeptFilter.objects.filter(pool=pool).exclude(key=None).order_by("-asked_on", "-pk")
     _give_up(KeptFilter.objects.filter(pk__in=latest.values("pk")[size:]))
@@ -74,8 +73,10 @@ def count_kept_filters() -> None:
                     _count_batch(kept)
 
 
-def _key(terms: Collection[int], columns: dict[str, Any]) -> int:
-    return term("filter", json.dumps([sorted(terms), columns], sort_keys=True))
+def _key(terms: Collection[int], columns: dict[str, Any], user: AnyUser) -> int:
+    """A member shares no filter with a reviewer who asks about them, lest they push it out."""
+    name = "filter" if is_reviewer(user) else "own filter"
+    return term(name, json.dumps([sorted(terms), columns], sort_keys=True))
 
 
 def _give_up(filters: QuerySet[KeptFilter]) -> None:

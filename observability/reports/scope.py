@@ -73,7 +73,9 @@ class Scope:
         self._terms = (selection.as_terms or set()) - {term(*each) for each in implied.items()}
         self._columns = selection.columns
         self._can_be_kept = selection.as_terms is not None
-        self.filter_id = counted_filter(self._terms, self._columns) if self._can_be_kept else None
+        self.filter_id = (
+            counted_filter(self._terms, self._columns, user) if self._can_be_kept else None
+        )
         self.uses_totals = self.filter_id is not None
 
     @cached_property

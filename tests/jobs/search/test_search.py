@@ -242,6 +242,7 @@ def test_a_search_for_common_words_says_where_it_stopped_and_goes_on_from_there(
 
     first = api.get("/jobs?q=tea+coffee").data
     assert first["results"] == [] and jobs[25].created_at < first["searched_back_to"] < now
+    assert (first["searched_back_to"].second, first["searched_back_to"].microsecond) == (0, 0)
     assert found("q=tea+coffee") == found("q=tea+coffee&limit=2") == wanted
     assert api.get("/jobs?q=tea+milk").data == {"results": [], "next": None}
     assert "Search older jobs" in reviewer_client.get(f"{JOBS}?q=tea+coffee").text

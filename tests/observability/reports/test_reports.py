@@ -251,12 +251,13 @@ def test_a_members_filters_crowd_out_only_their_own(
     monkeypatch.setattr(kept_filters, "MOST_OF_A_MEMBER", 2)
     for _ in range(5):
         finished(0, tags=list("abcd"))
-    report(operator, "usage?tag=a")
     for tag in "abcd":
         report(api, f"usage?tag={tag}")
+        if tag == "a":
+            report(operator, "usage?tag=a&owner=member")  # The very same jobs.
     count_kept_filters()
 
-    assert not report(operator, "usage?tag=a")["limited"]
+    assert not report(operator, "usage?tag=a&owner=member")["limited"]
     assert [report(api, f"usage?tag={tag}")["limited"] for tag in "dcb"] == [False, False, True]
 
 

@@ -17,7 +17,9 @@ def test_a_nodes_error_is_stored_without_its_credentials(run, graph):
     ]
 
 
-@pytest.mark.parametrize("first", [None, InMemorySaver().get_next_version(f"{7:032}.1", None)])
+@pytest.mark.parametrize(
+    "first", [None, InMemorySaver().get_next_version(f"{7:032}.1", None)], ids=["new", "stock"]
+)
 def test_versions_rise_as_text_also_after_langgraphs_own_and_differ_between_forks(db, first):
     saver, versions = CheckpointReader("", ""), [first]
     for _ in range(1100):

@@ -48,4 +48,10 @@ def run(transactional_db, graphs, member):
     yield run_graph
     with checkpoint_pool().connection() as database:
         database.execute(f"TRUNCATE {', '.join(TABLES)}")
+
+
+@pytest.fixture(autouse=True)
+def _own_checkpoint_pool():
+    """Some tests restart PostgreSQL, which would leave the next one dead connections."""
+    yield
     close_checkpoint_pool()

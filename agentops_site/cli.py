@@ -24,9 +24,9 @@ from agentops_site.embedded import EmbeddedServerError, configured_servers
 from agentops_site.embedded.postgres import find_program, tls_environment
 from agentops_site.serving.children import end_with_parent
 from jobs.errors import DomainError
-from jobs.lib.masked_output import mask_output
-from jobs.lib.redaction import mask_text
 from jobs.lib.redis_cluster import is_clustered
+from jobs.privacy.masked_output import mask_output
+from jobs.privacy.redaction import mask_text
 
 # These need no tables, or must work on a database that is behind.
 WITHOUT_SCHEMA = {

@@ -15,9 +15,9 @@ import environ
 from django.core.exceptions import ImproperlyConfigured
 
 from agentops_site.serving.children import LIFELINE_VARIABLE
+from jobs.files.env import EnvFile, read_env_file
 from jobs.graphs.environment import OWN_VALUES, graph_variables, restore_own_environment
 from jobs.graphs.manifest_file import ManifestError, load_manifest
-from jobs.lib.env_files import EnvFile, read_env_file
 
 logger = logging.getLogger(__name__)
 

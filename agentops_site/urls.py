@@ -15,7 +15,7 @@ urlpatterns = [
     path("", include("jobs.api.urls")),
     path("", include("jobs.agent_server.urls")),
     path("", include("jobs.review.api.urls")),
-    path("", include("jobs.repositories.github.urls")),
+    path("", include("jobs.triage.github.urls")),
     path("", include("observability.urls")),
     path("", include("observability.dashboard.urls")),
     path("", include("observability.langsmith.urls")),

@@ -5,7 +5,7 @@ import logging
 from datetime import UTC, datetime
 
 from jobs.lib.jsonable import to_jsonable
-from jobs.lib.redaction import mask_secrets, mask_text
+from jobs.privacy.redaction import mask_secrets, mask_text
 from jobs.runtime.current import current_job
 
 

@@ -6,7 +6,7 @@ from agentops_site.settings.base import env
 
 # Graphs and models
 
-AGENTOPS_BUILT_IN_GRAPHS = ["jobs.repositories.graph.SPEC"]
+AGENTOPS_BUILT_IN_GRAPHS = ["jobs.triage.spec.SPEC"]
 AGENTOPS_GRAPHS = env.str("AGENTOPS_GRAPHS", default="")
 AGENTOPS_MODEL = env.str("AGENTOPS_MODEL", default="")
 AGENTOPS_MODEL_TIMEOUT_SECONDS = env.float("AGENTOPS_MODEL_TIMEOUT_SECONDS", default=120)

@@ -12,7 +12,7 @@ from evals.live import judge_soon
 from evals.models import Calibration
 from jobs.console.access import ReadOnlyAdmin
 from jobs.graphs.registry import graph_names
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 
 MOST_JUDGED_AT_ONCE = 100
 EXPERIMENTS_OFFERED = 20

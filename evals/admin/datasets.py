@@ -19,7 +19,7 @@ from evals.scorers.matching import CHOICES, IGNORED_ARGUMENTS, clean_match, in_w
 from jobs.console.graph_form import GraphModelForm
 from jobs.console.rendering import user_of
 from jobs.errors import DomainError
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.services.permissions import jobs_visible_to
 
 MATCH_FIELDS = ("tool_calls", "arguments", IGNORED_ARGUMENTS, "reply")

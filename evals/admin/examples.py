@@ -21,8 +21,9 @@ from jobs.console.lists import LargeTableAdmin
 from jobs.console.value_fields import Editor, PartsField, ValueFields
 from jobs.console.value_fields.kinds import NAMES
 from jobs.errors import DomainError
-from jobs.lib.jsonable import clean_text, to_jsonable
-from jobs.lib.messages import ToolCall, conversation_in
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text
+from jobs.messages import ToolCall, conversation_in
 from jobs.review.tool_calls import CALLS_SCHEMA, clean_calls
 
 _OBJECT = {"type": "object"}

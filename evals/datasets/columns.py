@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from evals.datasets.fields import MESSAGES, QUESTION_NAMES, GraphFields
 from jobs.errors import InvalidInput
+from jobs.files.cells import bare_name, column_name
+from jobs.files.notes import Notes
 from jobs.graphs.evaluation import Evaluation
-from jobs.lib.cells import bare_name, column_name
-from jobs.lib.file_notes import Notes
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 
 INPUT, EXPECTED, METADATA, ID = "input", "expected", "metadata", "id"
 FLAGS = "--input-column, --expected-column or --metadata-column"

@@ -9,9 +9,9 @@ from evals.datasets.columns import section_of
 from evals.datasets.fields import MESSAGES, QUESTION_NAMES, GraphFields
 from evals.scorers.expectation import answer_in
 from jobs.errors import InvalidInput
-from jobs.lib.cells import bare_name
-from jobs.lib.messages import conversation_in
-from jobs.lib.record_files import Row
+from jobs.files.cells import bare_name
+from jobs.files.records import Row
+from jobs.messages import conversation_in
 
 _LANGFUSE_COLUMNS = {"datasetid", "datasetname", "sourcetraceid"}
 _SHAREGPT_ROLES = {"system": "system", "human": "user", "gpt": "assistant"}

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jobs.errors import InvalidInput
+from jobs.files.cells import bare_name, decode_cell
+from jobs.files.notes import Notes
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.cells import bare_name, decode_cell
-from jobs.lib.file_notes import Notes
-from jobs.lib.jsonable import clip_text, describe_error
+from jobs.lib.text import clip_text
+from jobs.privacy.errors import describe_error
 
 MESSAGES = "messages"
 QUESTION_NAMES = {"question", "query", "prompt", "input", "userinput", "usermessage", "message"}

@@ -13,9 +13,9 @@ from evals.datasets.services import drafts_of
 from evals.datasets.starter import STARTER, STARTER_GRAPH, starter_drafts
 from evals.models import Dataset
 from jobs.errors import InvalidInput
-from jobs.repositories.index.build import Progress
-from jobs.repositories.services import find_or_add_repository
 from jobs.services.submission import DEFAULT_GRAPH
+from jobs.triage.code.index.build import Progress
+from jobs.triage.code.services import find_or_add_repository
 
 
 @dataclass

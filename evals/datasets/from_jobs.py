@@ -11,9 +11,9 @@ from jobs.errors import Conflict
 from jobs.graphs.evaluation import produced_by
 from jobs.graphs.registry import spec_or_default
 from jobs.graphs.run_config import is_server_key
-from jobs.lib.messages import beside_conversation, conversation_in
-from jobs.lib.redaction import SECRET, mask_secrets
+from jobs.messages import beside_conversation, conversation_in
 from jobs.models import Job, Question, QuestionOutcome, ReviewStatus
+from jobs.privacy.redaction import SECRET, mask_secrets
 from jobs.review.models import Feedback
 from jobs.review.tool_calls import calls_vouched_for
 from jobs.services.replays import turn_of

@@ -26,13 +26,14 @@ from evals.datasets.setup_columns import TURNS, find_setup_columns, take_setup, 
 from evals.datasets.setups import clean_setup
 from evals.scorers.expectation import TOOL_CALLS
 from jobs.errors import InvalidInput
+from jobs.files.cells import bare_name, decode_cell
+from jobs.files.notes import FileNotes
+from jobs.files.records import MAX_ROWS, Records, Row, read_records
+from jobs.files.text import read_bytes
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.cells import bare_name, decode_cell
-from jobs.lib.file_notes import FileNotes
-from jobs.lib.jsonable import clip_text, to_jsonable
-from jobs.lib.messages import last_reply
-from jobs.lib.record_files import MAX_ROWS, Records, Row, read_records
-from jobs.lib.textfiles import read_bytes
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clip_text
+from jobs.messages import last_reply
 
 MOST_COLUMNS_SHOWN = 50
 _NOTHING: tuple[Any, ...] = (None, "", {}, [])

@@ -14,9 +14,9 @@ from evals.datasets.setups import EARLIER_TURNS
 from evals.mirror import mirror_examples
 from evals.models import Dataset, Example
 from jobs.errors import Conflict, InvalidInput
+from jobs.files.notes import FileNotes
+from jobs.files.records import Records, Row
 from jobs.graphs.registry import get_spec, served_specs
-from jobs.lib.file_notes import FileNotes
-from jobs.lib.record_files import Records, Row
 from jobs.models import Job
 from observability.langsmith.experiments import read_dataset
 

@@ -14,7 +14,7 @@ from evals.datasets.fields import MESSAGES, GraphFields
 from evals.datasets.setups import EARLIER_TURNS
 from evals.scorers.expectation import REPLY, TOOL_CALLS, read_calls
 from jobs.errors import InvalidInput
-from jobs.lib.cells import bare_name, column_name, decode_cell
+from jobs.files.cells import bare_name, column_name, decode_cell
 
 SETUP, TURNS, ANSWERS = "setup", "turns", "answers"
 _CALL_COLUMNS = ("expectedtoolcalls", "expectedtools")

@@ -6,7 +6,7 @@ from typing import Any, NotRequired, TypedDict
 from evals.scorers.matching import clean_match
 from jobs.errors import InvalidInput
 from jobs.graphs.run_config import is_server_key
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 
 EARLIER_TURNS = "earlier_turns"
 CONFIG_KEYS = {"configurable": dict, "recursion_limit": int, "metadata": dict, "tags": list}

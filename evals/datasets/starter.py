@@ -6,9 +6,9 @@ import django
 
 from evals.datasets.drafts import Draft
 from evals.datasets.reading import read_dataset_file
-from jobs.repositories.index.build import Progress
-from jobs.repositories.reports.reading import TRIAGE
-from jobs.repositories.services import find_or_add_repository
+from jobs.triage.code.index.build import Progress
+from jobs.triage.code.services import find_or_add_repository
+from jobs.triage.reports import TRIAGE
 
 STARTER, STARTER_GRAPH = "starter", TRIAGE
 FILE = Path(__file__).with_name("starter.jsonl")

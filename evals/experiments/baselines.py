@@ -12,7 +12,7 @@ from evals.experiments.comparison import EPSILON, FIGURES, MAX_DROP, Comparison,
 from evals.experiments.report import Report, report_of
 from evals.models import Experiment, Source
 from jobs.errors import Conflict, InvalidInput
-from jobs.lib.textfiles import read_text
+from jobs.files.text import read_text
 
 # How many earlier experiments are searched for one with examples in common.
 SEARCH_DEPTH = 5

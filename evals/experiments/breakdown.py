@@ -11,7 +11,7 @@ from typing import Any
 
 from evals.experiments.comparison import Pair
 from evals.scorers.expectation import answer_in, answered_turn
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 
 MOST_GROUPS = 100
 MOST_LINES_COMPARED = 1000

@@ -12,8 +12,8 @@ from evals.datasets.setups import EARLIER_TURNS
 from evals.models import Experiment, Result
 from evals.scorers.expectation import TOOL_CALLS
 from evals.scorers.expected import EXPECTED
-from jobs.lib.messages import last_question
 from jobs.lib.money import round_usd
+from jobs.messages import last_question
 
 Report = dict[str, Any]
 

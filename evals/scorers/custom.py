@@ -16,7 +16,8 @@ from evals.models import Result
 from evals.scorers.score import Score
 from jobs.errors import InvalidInput
 from jobs.graphs.manifest import import_entry
-from jobs.lib.jsonable import clip_text, describe_error
+from jobs.lib.text import clip_text
+from jobs.privacy.errors import describe_error
 
 ARGUMENTS = ("inputs", "outputs", "reference_outputs", "run", "example", "attachments")
 MAX_COMMENT_CHARS = 2000

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-from jobs.lib import messages
-from jobs.lib.messages import Message, ToolCall
+from jobs import messages
+from jobs.messages import Message, ToolCall
 
 REPLY, TOOL_CALLS = "reply", "tool_calls"
 

@@ -14,7 +14,7 @@ from evals.scorers.similarity import is_free_text, similarity
 from evals.scorers.tool_calls import CallCheck, check_calls
 from jobs.graphs.evaluation import FILES, paths_of, produced_by
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.messages import last_reply
+from jobs.messages import last_reply
 
 EXPECTED = "expected"
 # Raise it with any change to the formula. An older baseline's outputs are then scored anew.

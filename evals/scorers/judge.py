@@ -15,8 +15,9 @@ from evals.scorers.score import BEST, ONE_TO_FIVE, WORST, Score
 from jobs.errors import InvalidInput
 from jobs.graphs.chat_models import chat_model
 from jobs.lib.db import released_connection
-from jobs.lib.jsonable import clip_text, describe_error
+from jobs.lib.text import clip_text
 from jobs.models import Job
+from jobs.privacy.errors import describe_error
 
 JUDGE = "judge"
 OUTPUT_TOKENS = 2000

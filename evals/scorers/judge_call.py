@@ -9,7 +9,7 @@ from langchain_core.utils.json import parse_json_markdown
 
 from evals.scorers.judge_spend import JudgeMeter
 from jobs.graphs.chat_models import chat_model
-from jobs.lib.model_quirks import Quirks, call_with_quirks, make_room_to_reason, quirks_of
+from jobs.graphs.structured_output import Quirks, call_with_quirks, make_room_to_reason, quirks_of
 
 Prompt = list[tuple[str, str]]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 
 # The first of each is the default.
 CHOICES = {

@@ -10,8 +10,9 @@ from django.db.models import QuerySet
 from evals.scorers.expectation import answered_turn, read_expected
 from jobs.graphs.evaluation import produced_by
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.jsonable import cut_middle, to_jsonable
-from jobs.lib.messages import Message, beside_conversation, conversation_in, latest_turn
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import cut_middle
+from jobs.messages import Message, beside_conversation, conversation_in, latest_turn
 from jobs.models import Job
 from jobs.services.submission import opening_input
 from jobs.states import JobStatus

@@ -8,8 +8,8 @@ from decimal import Decimal
 from typing import Any
 
 from evals.scorers.matching import IGNORE, Match
-from jobs.lib.jsonable import clip_text
-from jobs.lib.messages import ToolCall
+from jobs.lib.text import clip_text
+from jobs.messages import ToolCall
 
 MOST_FAULTS_NAMED = 5
 

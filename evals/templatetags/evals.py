@@ -13,7 +13,7 @@ from evals.quality import quality_trend
 from evals.scorers.expectation import Answer, answer_in, answered_turn, read_expected
 from evals.scorers.matching import in_words
 from evals.scorers.score import BEST
-from jobs.lib.messages import Message, ToolCall
+from jobs.messages import Message, ToolCall
 from jobs.models import Job
 from observability.dashboard.charts import line_chart
 

@@ -23,7 +23,8 @@ from jobs.graphs.run_config import SignedInUser
 from jobs.graphs.server_config import server_config
 from jobs.lib.db import release_connection
 from jobs.lib.event_loop import shared_loop
-from jobs.lib.jsonable import describe_error, to_jsonable
+from jobs.lib.jsonable import to_jsonable
+from jobs.privacy.errors import describe_error
 from jobs.services.permissions import Caller
 
 logger = logging.getLogger(__name__)

@@ -37,9 +37,10 @@ from jobs.graphs.server_config import server_config
 from jobs.lib.db import is_outage
 from jobs.lib.http import IN_PROCESS_CALLER, STILL_SIGNED_IN, ignored_header
 from jobs.lib.json_input import parse_json
-from jobs.lib.jsonable import clip_text, to_jsonable
-from jobs.lib.redaction import mask_text
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clip_text
 from jobs.models import Thread
+from jobs.privacy.redaction import mask_text
 from jobs.services.permissions import TOKEN_PREFIX, Caller, find_own_thread, threads_visible_to
 
 logger = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from typing import Any
 from django.utils import timezone
 
 from jobs.graphs.run_config import assistant_id_of
-from jobs.lib.redaction import mask_secrets
 from jobs.models import Assistant, AssistantVersion, Cron, Job, Thread
+from jobs.privacy.redaction import mask_secrets
 from jobs.services.crons import asked_for
 from jobs.states import ErrorCode, JobStatus
 

@@ -10,12 +10,12 @@ from django.utils import timezone
 from jobs import signals
 from jobs.agent_server.replies import error_json, run_json, run_values
 from jobs.errors import InvalidInput
-from jobs.lib.redaction import redact
 from jobs.models import Job
 from jobs.outbox.channels import Channel, DeliveryError, register
 from jobs.outbox.http import request
 from jobs.outbox.models import Message
 from jobs.outbox.services import enqueue
+from jobs.privacy.redaction import redact
 from jobs.services.runs import check_webhook
 
 

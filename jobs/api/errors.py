@@ -12,8 +12,8 @@ from rest_framework.views import exception_handler
 
 from jobs.errors import Conflict, DomainError, Forbidden, LimitReached, NotFound, Unavailable
 from jobs.lib.db import is_outage
-from jobs.lib.jsonable import clip_text
-from jobs.lib.redaction import mask_text
+from jobs.lib.text import clip_text
+from jobs.privacy.redaction import mask_text
 
 AnyResponse = TypeVar("AnyResponse")
 

@@ -7,7 +7,7 @@ from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 
 
 class RequestSerializer(serializers.Serializer):

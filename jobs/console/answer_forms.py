@@ -7,7 +7,9 @@ from django import forms
 
 from jobs.console.forms import ServiceForm, TextField
 from jobs.console.value_fields import ValueFields
-from jobs.lib.approvals import (
+from jobs.lib.jsonable import is_same_json
+from jobs.messages import beside_conversation, conversation_in, latest_turn, with_call_args
+from jobs.messages.approvals import (
     APPROVE,
     EDIT,
     REJECT,
@@ -17,8 +19,6 @@ from jobs.lib.approvals import (
     ProposedCall,
     approval_in,
 )
-from jobs.lib.jsonable import is_same_json
-from jobs.lib.messages import beside_conversation, conversation_in, latest_turn, with_call_args
 from jobs.models import Question
 from jobs.services.breakpoints import Breakpoint
 

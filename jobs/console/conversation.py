@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from jobs.lib.messages import Message, ToolCall, turns_of
+from jobs.messages import Message, ToolCall, turns_of
 
 # How many messages are kept at the start and at the end of whatever is cut.
 FIRST_SHOWN, LAST_SHOWN = 4, 30

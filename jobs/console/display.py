@@ -14,9 +14,9 @@ from django.utils.safestring import SafeString, mark_safe
 from django.utils.text import capfirst
 from markdown_it import MarkdownIt
 
-from jobs.lib.approvals import approval_in
-from jobs.lib.jsonable import cut_middle
 from jobs.lib.money import format_usd
+from jobs.lib.text import cut_middle
+from jobs.messages.approvals import approval_in
 from jobs.models import Job, Purpose, Question
 from jobs.search import texts
 

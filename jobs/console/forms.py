@@ -8,7 +8,7 @@ from django import forms
 
 from jobs.errors import DomainError, InvalidInput
 from jobs.lib.json_input import parse_json
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 
 
 class TextField(forms.CharField):

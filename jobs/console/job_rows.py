@@ -11,7 +11,7 @@ from django.db.models.functions import Coalesce
 from django.http import HttpRequest, QueryDict
 
 from jobs.graphs.registry import graph_names
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.models import Job, Thread
 from jobs.search.filters import select_jobs
 from jobs.search.indexing import catch_up

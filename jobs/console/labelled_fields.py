@@ -9,7 +9,7 @@ from django.utils.html import format_html, format_html_join
 from django.utils.safestring import SafeString
 
 from jobs.console.display import LONGEST_SHOWN
-from jobs.lib.jsonable import cut_middle
+from jobs.lib.text import cut_middle
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from django.urls import URLPattern, path
 
 from jobs.console.export import export_csv
 from jobs.errors import DomainError
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 
 COUNT_LIMIT = 1000
 BULK_LIMIT = 500

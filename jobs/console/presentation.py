@@ -14,7 +14,7 @@ from jobs.console.value_fields import Editor, PartsField, ValueFields
 from jobs.errors import InvalidInput
 from jobs.graphs.presentation import Card, Presentation
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.messages import (
+from jobs.messages import (
     beside_conversation,
     conversation_in,
     last_question,

@@ -7,7 +7,7 @@ from typing import Any
 
 from django.db.models import Count, Q
 
-from jobs.lib.messages import conversation_in, last_question
+from jobs.messages import conversation_in, last_question
 from jobs.models import Job, Thread
 from jobs.services.replays import turn_of
 from jobs.services.turns import goes_on

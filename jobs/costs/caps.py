@@ -14,9 +14,9 @@ from django.db import connection, transaction
 from jobs.costs.models import Allowance, CapPeriod, CapScope, SpendingCap
 from jobs.costs.tallies import EPOCH, ZERO, Spending, Subject, spending_of, subjects_of
 from jobs.errors import LimitReached
-from jobs.lib.jsonable import clip_text
 from jobs.lib.money import format_usd
 from jobs.lib.prepared import prepared
+from jobs.lib.text import clip_text
 from jobs.models import Job
 
 LONGEST_PERIOD = timedelta(days=31)

@@ -12,7 +12,7 @@ from pathlib import Path
 from django.core.exceptions import ImproperlyConfigured
 from dotenv.parser import parse_stream
 
-from jobs.lib.textfiles import decode_text
+from jobs.files.text import decode_text
 
 MAX_FILE_BYTES = 256 * 1024
 # Linux starts no process that has a variable of over 128 KiB.

@@ -8,12 +8,12 @@ from itertools import chain, islice
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.lib.file_notes import FileNotes
+from jobs.files.notes import FileNotes
+from jobs.files.tables import Recogniser, Table, find_header, read_csv
+from jobs.files.text import decode_file
+from jobs.files.workbooks import is_workbook, read_workbook
+from jobs.files.yaml_input import yaml_documents
 from jobs.lib.json_input import TOO_DEEP, TOO_LARGE, check_storable
-from jobs.lib.tables import Recogniser, Table, find_header, read_csv
-from jobs.lib.textfiles import decode_file
-from jobs.lib.workbooks import is_workbook, read_workbook
-from jobs.lib.yaml_input import yaml_documents
 
 MAX_ROWS = 500_000
 # What exports and people call the list of rows, in an object around it.

@@ -10,8 +10,8 @@ from itertools import islice
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.lib.cells import column_name
-from jobs.lib.file_notes import FileNotes
+from jobs.files.cells import column_name
+from jobs.files.notes import FileNotes
 
 # A line's number, and its cells.
 Cells = tuple[int, list[str]]

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jobs.errors import InvalidInput
-from jobs.lib.code_pages import guess_code_page
-from jobs.lib.file_notes import Notes
+from jobs.files.code_pages import guess_code_page
+from jobs.files.notes import Notes
 
 logger = logging.getLogger(__name__)
 

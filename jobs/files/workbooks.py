@@ -9,10 +9,10 @@ from contextlib import closing
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.lib.file_notes import FileNotes
-from jobs.lib.jsonable import describe_error
-from jobs.lib.tables import Cells, Recogniser, Table, find_header
-from jobs.lib.textfiles import MEGABYTE
+from jobs.files.notes import FileNotes
+from jobs.files.tables import Cells, Recogniser, Table, find_header
+from jobs.files.text import MEGABYTE
+from jobs.privacy.errors import describe_error
 
 MAX_UNPACKED_BYTES = 100 * MEGABYTE
 # Real workbooks unpack to about ten times their size.

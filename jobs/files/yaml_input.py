@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from jobs.errors import InvalidInput
+from jobs.files.text import MEGABYTE
 from jobs.lib.json_input import MAX_JSON_DEPTH
-from jobs.lib.textfiles import MEGABYTE
 
 # What aliases may add to a file: this many times its size, or the minimum if that is more.
 MAX_EXPANSION, MIN_ROOM = 20, 5 * MEGABYTE

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from django.conf import settings
 
 from jobs.costs.model_names import split_model_name
-from jobs.lib.model_quirks import REASONING_TOKENS, reasons_by_default
+from jobs.graphs.structured_output import REASONING_TOKENS, reasons_by_default
 from jobs.models import Job
 
 if TYPE_CHECKING:

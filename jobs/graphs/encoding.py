@@ -10,8 +10,9 @@ from langgraph.types import Interrupt, PregelTask, Send, StateSnapshot
 from pydantic import BaseModel
 
 from jobs.graphs.run_config import CHECKPOINT_KEYS, SignedInUser
-from jobs.lib.jsonable import describe_error, fields_of, to_jsonable
-from jobs.lib.redaction import mask_text
+from jobs.lib.jsonable import fields_of, to_jsonable
+from jobs.privacy.errors import describe_error
+from jobs.privacy.redaction import mask_text
 
 _OPTIONS = orjson.OPT_NON_STR_KEYS | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS
 

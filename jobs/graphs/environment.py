@@ -9,8 +9,8 @@ from typing import Any
 
 from django.conf import settings
 
-from jobs.lib.env_files import EnvFile, read_env_file
-from jobs.lib.redaction import own_secrets
+from jobs.files.env import EnvFile, read_env_file
+from jobs.privacy.redaction import own_secrets
 
 # Graphs read os.environ, which child processes inherit. This variable tells a child what each
 # changed variable was before, as JSON.

@@ -8,7 +8,7 @@ from typing import Any
 from jobs.graphs.factories import compiled_or_factory
 from jobs.graphs.registry import import_failures, imported, served_specs
 from jobs.graphs.spec import GraphSpec
-from jobs.lib.jsonable import describe_error
+from jobs.privacy.errors import describe_error
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from jobs.errors import InvalidInput
 from jobs.graphs.manifest import read_manifest
 from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.spec import GraphSpec
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 
 # By name: the graphs that this process has imported, and a message for each that it could not.
 imported: dict[str, Any] = {}

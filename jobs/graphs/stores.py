@@ -11,7 +11,7 @@ from langgraph.store.base import TTLConfig, ensure_embeddings
 from jobs.errors import BudgetExceeded
 from jobs.graphs.server_config import server_config
 from jobs.lib.event_loop import shared_loop
-from jobs.lib.jsonable import describe_error
+from jobs.privacy.errors import describe_error
 from jobs.storage.store import SemanticIndex, Store
 
 

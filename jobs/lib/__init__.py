@@ -1,1 +1,1 @@
-"""Helpers that know no job."""
+"""Helpers that any Django program could use. Nothing here knows the product."""

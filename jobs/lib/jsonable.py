@@ -6,7 +6,6 @@ import datetime
 import enum
 import json
 import math
-import re
 import sys
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -14,56 +13,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from jobs.lib.redaction import mask_text
+from jobs.lib.text import clean_text, cut_middle
 
 MAX_DEPTH = 100
-# JSONB takes no NUL, and UTF-8 no surrogate.
-_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 # A value that is nearly out of room still shows both ends of each of its texts.
 _SHORTEST_CLIP = 200
 _GAP_STEP = 8
 _BYTES_AT_ONCE = 16_384
-_LONGEST_CREDENTIAL = 8192
-
-
-def clean_text(text: str) -> str:
-    """Replace what cannot be stored with U+FFFD."""
-    if text.isascii() and "\x00" not in text:
-        return text
-    return _UNSTORABLE.sub("\ufffd", text)
-
-
-def clip_text(text: str, max_chars: int) -> str:
-    if len(text) > max_chars:
-        text = f"{text[:max_chars]}… [{len(text) - max_chars:,} more characters]"
-    return clean_text(text)
-
-
-def cut_middle(text: str, max_chars: int, *, mask: Callable[[str], str] = str) -> str:
-    """Keep both ends, and say how much is gone.
-
-    `mask` reads past each cut, since half a key no longer looks like one.
-    """
-    if len(text) > max_chars:
-        half = max(max_chars // 2, 1)
-        reach = half + _LONGEST_CREDENTIAL
-        head, tail = mask(text[:reach])[:half], mask(text[-reach:])[-half:]
-        text = f"{head}\n\n[{len(text) - 2 * half:,} characters are left out here]\n\n{tail}"
-    return clean_text(text)
-
-
-def describe_error(error: BaseException, max_chars: int = 2000) -> str:
-    """The error's type and message, with credentials masked."""
-    try:
-        message = str(error)
-    except Exception:
-        message = ""
-    name = type(error).__name__
-    # Mask before the cut, since half a key no longer looks like one.
-    reach = max_chars + _LONGEST_CREDENTIAL
-    head, rest = mask_text(message[:reach]), message[reach:]
-    text = f"{name}: {head}" if message else name
-    return clip_text(text + rest, min(max_chars, len(text)))
 
 
 def to_jsonable(

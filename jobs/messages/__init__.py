@@ -5,7 +5,7 @@ objects) and in those of OpenAI (both APIs), Anthropic, Gemini and Bedrock. It n
 what it does not recognise is not a conversation.
 """
 
-from jobs.lib.messages.conversations import (
+from jobs.messages.conversations import (
     beside_conversation,
     conversation_in,
     is_one_message,
@@ -17,13 +17,13 @@ from jobs.lib.messages.conversations import (
     tool_calls_in,
     turns_of,
 )
-from jobs.lib.messages.editing import (
+from jobs.messages.editing import (
     with_call_args,
     with_guidance,
     with_last_question,
     with_last_reply,
 )
-from jobs.lib.messages.parts import Attachment, Message, ToolCall
+from jobs.messages.parts import Attachment, Message, ToolCall
 
 __all__ = [
     "Attachment",

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jobs.lib.messages.parts import Message, ToolCall
-from jobs.lib.messages.shapes import read_message
+from jobs.messages.parts import Message, ToolCall
+from jobs.messages.shapes import read_message
 
 Place = tuple[str | int, ...]
 

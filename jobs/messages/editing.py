@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jobs.lib.json_values import as_mapping
-from jobs.lib.messages.conversations import Place, find_question, find_reply, messages_with_paths
-from jobs.lib.messages.parts import GUIDANCE_ID, GUIDANCE_OPENING
-from jobs.lib.messages.shapes import as_list, is_text_block, own_fields, read_message
+from jobs.messages.conversations import Place, find_question, find_reply, messages_with_paths
+from jobs.messages.parts import GUIDANCE_ID, GUIDANCE_OPENING
+from jobs.messages.shapes import as_list, is_text_block, own_fields, read_message
 
 
 def with_last_reply(value: Any, text: str) -> Any:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jobs.lib.json_values import as_mapping
-from jobs.lib.messages.parts import Attachment, AttachmentKind, Message, Role, ToolCall
+from jobs.messages.parts import Attachment, AttachmentKind, Message, Role, ToolCall
 
 # What stands in a stored list for the messages that were cut from it.
 _CUT_MARK = re.compile(r"\[[\d,]+ (more|earlier) (items|messages)[^]]*\]")

@@ -9,11 +9,11 @@ from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
-from jobs.lib.redaction import mask_text
 from jobs.lib.release import LONGEST_RELEASE, current_release
 from jobs.models.piece import SharedJSONField
 from jobs.models.store_item import store_scope
 from jobs.models.thread import thread_key
+from jobs.privacy.redaction import mask_text
 from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, ErrorCode, JobStatus
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Large values are stored in pieces, so that a message that many of them repeat is stored once.
 
-`jobs.lib.pieces` does the cutting, and `jobs.storage.pieces` removes what is no longer used.
+`jobs.pieces.cutting` does the cutting, and `jobs.storage.pieces` removes what is no longer used.
 """
 
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.db.models import Q
 
-from jobs.lib import pieces
+from jobs.pieces import cutting
 
 M = TypeVar("M", bound=models.Model)
 
@@ -47,10 +47,10 @@ class Piece(models.Model):
         return bytes(self.digest).hex()
 
 
-def read_pieces(cursor: Any, scope: str, roots: Iterable[bytes]) -> dict[bytes, pieces.Piece]:
+def read_pieces(cursor: Any, scope: str, roots: Iterable[bytes]) -> dict[bytes, cutting.Piece]:
     """All that these values are joined from."""
     rows = cursor.execute(_READ, {"scope": scope, "roots": list(roots)}).fetchall()
-    return {digest: pieces.Piece(body, refs) for digest, body, refs in rows}
+    return {digest: cutting.Piece(body, refs) for digest, body, refs in rows}
 
 
 class Reference(dict[str, Any]):
@@ -69,7 +69,7 @@ class SharedObject(dict[str, Any]):
         self.size = sum(sizes.values())
         # Small members stay beside it, where SQL can filter on them.
         self.stored = {
-            name: MARK if sizes[name] >= pieces.SMALLEST_VALUE else each
+            name: MARK if sizes[name] >= cutting.SMALLEST_VALUE else each
             for name, each in value.items()
         } | reference
 
@@ -99,7 +99,7 @@ class SharedJSONField(models.JSONField):
                 with connection.cursor() as cursor:
                     found = read_pieces(cursor, scope, [root])
                 # With none, it was pruned since its row was read.
-                return ormsgpack.unpackb(pieces.join(root, found)) if found else None
+                return ormsgpack.unpackb(cutting.join(root, found)) if found else None
         return value
 
 

@@ -1,7 +1,7 @@
 from django.apps import AppConfig
 from django.conf import settings
 
-from jobs.lib import redaction
+from jobs.privacy import redaction
 
 
 class OutboxConfig(AppConfig):

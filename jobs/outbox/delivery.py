@@ -13,10 +13,11 @@ from django.db.models import Exists, Expression, F, OuterRef
 from django.db.models.functions import Now
 
 from jobs.lib.db import release_connection
-from jobs.lib.jsonable import clip_text, describe_error
-from jobs.lib.redaction import redact_text
+from jobs.lib.text import clip_text
 from jobs.outbox.channels import Channel, DeliveryError, registry
 from jobs.outbox.models import PENDING, Lane, Message, MessageStatus
+from jobs.privacy.errors import describe_error
+from jobs.privacy.redaction import redact_text
 
 logger = logging.getLogger(__name__)
 

@@ -15,8 +15,8 @@ from typing import Any
 import httpx
 
 from jobs.lib.db import release_connection
-from jobs.lib.redaction import SECRET, is_secret_name, redact_text
 from jobs.outbox.channels import DeliveryError
+from jobs.privacy.redaction import SECRET, is_secret_name, redact_text
 
 TIMEOUT_SECONDS = 15
 MAX_RESPONSE_BYTES = 10 * 1024 * 1024

@@ -13,10 +13,10 @@ from rest_framework.renderers import JSONRenderer
 
 from jobs.lib.db import release_connection
 from jobs.lib.jsonable import to_jsonable
-from jobs.lib.redaction import redact
 from jobs.models import Job
 from jobs.outbox.channels import DeliveryError
 from jobs.outbox.models import Message
+from jobs.privacy.redaction import redact
 from jobs.serializers import JobSerializer, QuestionSerializer
 
 LARGE_CHARS = 50_000

@@ -12,9 +12,10 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.db.models.functions import Now
 from django.utils import timezone
 
-from jobs.lib.jsonable import clean_text, to_jsonable
-from jobs.lib.redaction import redact
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text
 from jobs.outbox.models import PENDING, Lane, Message, MessageStatus
+from jobs.privacy.redaction import redact
 
 BACKLOG_COUNT_LIMIT = 100_000
 PRUNE_BATCH_SIZE = 5_000

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from os.path import commonprefix
 from typing import Any, TextIO
 
-from jobs.lib.redaction import mask_text
+from jobs.privacy.redaction import mask_text
 
 # How much of a line is kept, for the label that may stand before a value.
 LABEL_CHARS = 100

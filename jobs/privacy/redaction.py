@@ -17,7 +17,7 @@ import re2
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
-from jobs.lib.redaction_patterns import (
+from jobs.privacy.patterns import (
     CREDENTIAL_RULES,
     PERSONAL_DATA_RULES,
     PHONE,

@@ -11,7 +11,7 @@ from django.db.models import Exists, OuterRef
 from django.utils import timezone
 
 from jobs.errors import Conflict
-from jobs.lib.jsonable import clean_text, clip_text
+from jobs.lib.text import clean_text, clip_text
 from jobs.models import Job, Purpose, ReviewStatus, SpanKind, SpanStatus
 from jobs.review import signals
 from jobs.review.models import OPEN, Feedback, Reason, ReviewItem

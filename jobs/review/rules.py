@@ -6,8 +6,8 @@ from typing import Any
 
 from django.db.models import QuerySet
 
-from jobs.lib.messages import last_question
 from jobs.lib.prepared import prepared
+from jobs.messages import last_question
 from jobs.models import Job, Purpose, Span, SpanKind, SpanStatus
 from jobs.review.intake import flag
 from jobs.review.models import Reason, ReviewItem, ReviewRule

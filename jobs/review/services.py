@@ -13,8 +13,9 @@ from django.utils import timezone
 
 from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.jsonable import clean_text, clip_text, to_jsonable
-from jobs.lib.messages import last_reply, with_last_reply
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text, clip_text
+from jobs.messages import last_reply, with_last_reply
 from jobs.models import ActionKind, Job, ReviewStatus
 from jobs.review import signals
 from jobs.review.agreement import with_outcomes

@@ -7,7 +7,7 @@ from django.contrib.auth.models import User
 from django.utils import timezone
 
 from jobs.errors import InvalidInput, NotFound
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.models import Question, Span
 from jobs.review.models import SCORES, SpanNote
 from jobs.services.permissions import check_reviewer

@@ -5,9 +5,9 @@ from contextlib import suppress
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.lib.approvals import EDIT, REJECT, RESPOND, Decision, ProposedCall, approval_in
 from jobs.lib.jsonable import to_jsonable
-from jobs.lib.messages import conversation_in, latest_turn, tool_calls_in
+from jobs.messages import conversation_in, latest_turn, tool_calls_in
+from jobs.messages.approvals import EDIT, REJECT, RESPOND, Decision, ProposedCall, approval_in
 from jobs.models import Job, Question, QuestionOutcome
 from jobs.review.models import Verdict
 from jobs.services.replays import turn_of

@@ -25,11 +25,11 @@ from jobs.graphs.run_config import config_of, run_ids
 from jobs.graphs.spec import GraphSpec, RunInfo
 from jobs.graphs.stores import open_store
 from jobs.lib.db import released_connection, through_outages
-from jobs.lib.jsonable import describe_error, to_jsonable
-from jobs.lib.redaction import hold_secrets_of
-from jobs.lib.tracebacks import masked_traceback
+from jobs.lib.jsonable import to_jsonable
 from jobs.models import Job, Question
 from jobs.models.piece import SharedObject
+from jobs.privacy.errors import describe_error, masked_traceback
+from jobs.privacy.redaction import hold_secrets_of
 from jobs.runtime.current import current_job, current_recorder
 from jobs.runtime.graph_input import GraphInput, graph_input
 from jobs.runtime.own_server import connect_sdk

@@ -8,8 +8,8 @@ from functools import partial
 from django.utils import timezone
 
 from jobs.lib.db import released_connection, through_outages
-from jobs.lib.masked_output import mask_output
 from jobs.models import Job
+from jobs.privacy.masked_output import mask_output
 from jobs.runtime.attempt import Attempt
 from jobs.runtime.current import current_job
 from jobs.runtime.shutdown import shutdown

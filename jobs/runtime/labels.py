@@ -9,8 +9,8 @@ from langchain_core.runnables import RunnableSequence
 from jobs.graphs.chat_models import correlation_tags
 from jobs.graphs.run_config import is_server_key
 from jobs.lib.jsonable import to_jsonable
-from jobs.lib.redaction import mask_secrets, mask_text
 from jobs.models import Job, Span
+from jobs.privacy.redaction import mask_secrets, mask_text
 from jobs.runtime.spans import span_content, span_name
 
 MOST_TAGS = 50

@@ -5,8 +5,8 @@ from typing import Any
 from langchain_core.messages import BaseMessageChunk, message_chunk_to_message
 
 from jobs.graphs.encoding import checkpoint_json, encode
-from jobs.lib.redaction import mask_secrets
 from jobs.models import Job
+from jobs.privacy.redaction import mask_secrets
 from jobs.storage.streams import RunStream
 
 TOKENS, GROWING_MESSAGES = "messages-tuple", "messages"

@@ -9,9 +9,11 @@ from langchain_core.messages import BaseMessage
 from langgraph.errors import GraphBubbleUp, ParentCommand
 
 from jobs.errors import BudgetExceeded
-from jobs.lib.jsonable import clip_text, describe_error, to_jsonable, with_gap
-from jobs.lib.redaction import mask_text, redact, without_held_secrets
+from jobs.lib.jsonable import to_jsonable, with_gap
+from jobs.lib.text import clip_text
 from jobs.models import Span, SpanStatus
+from jobs.privacy.errors import describe_error
+from jobs.privacy.redaction import mask_text, redact, without_held_secrets
 
 LONGEST_NAME = 200
 STOPS = (GraphBubbleUp, asyncio.CancelledError, GeneratorExit)

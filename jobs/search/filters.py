@@ -13,7 +13,7 @@ from django.http import QueryDict
 from django_filters.fields import IsoDateTimeField
 
 from jobs.errors import InvalidInput
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.models import Job, Purpose, ReviewStatus
 from jobs.search.indexing import catch_up
 from jobs.search.matches import Matches, stride_for

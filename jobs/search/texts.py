@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
-from jobs.lib.messages import (
+from jobs.messages import (
     beside_conversation,
     conversation_in,
     last_question,

@@ -9,11 +9,11 @@ from django.utils import timezone
 
 from jobs.errors import Forbidden, InvalidInput, NotFound
 from jobs.graphs.registry import graph_names, is_built_in
-from jobs.lib.jsonable import clip_text
 from jobs.lib.prepared import prepared
-from jobs.lib.redaction import with_secrets_kept
+from jobs.lib.text import clip_text
 from jobs.models import Assistant, AssistantVersion, system_assistant_id
 from jobs.models.assistant import is_system_assistant_id
+from jobs.privacy.redaction import with_secrets_kept
 from jobs.services.permissions import Caller, check_owner, is_admin
 
 _VERSIONED = ("graph", "name", "description", "config", "context", "metadata", "version")

@@ -6,7 +6,7 @@ from django.contrib.auth.models import User
 
 from jobs.errors import Conflict
 from jobs.graphs.registry import graph_names
-from jobs.lib.messages import last_reply, reply_message
+from jobs.messages import last_reply, reply_message
 from jobs.models import ActionKind, Job, ThreadStatus
 from jobs.services.history import record_action
 from jobs.services.permissions import check_control

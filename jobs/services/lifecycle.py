@@ -10,7 +10,6 @@ from django.utils import timezone
 
 from jobs import signals
 from jobs.errors import Conflict
-from jobs.lib.redaction import mask_text
 from jobs.models import (
     Event,
     EventKind,
@@ -18,6 +17,7 @@ from jobs.models import (
     QuestionOutcome,
     RequestedAction,
 )
+from jobs.privacy.redaction import mask_text
 from jobs.services.history import close_question
 from jobs.services.turns import follow_job
 from jobs.states import NEXT_STATUSES, ErrorCode, JobStatus

@@ -14,8 +14,9 @@ from jsonschema.exceptions import best_match
 from jobs import signals
 from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.approvals import EDIT, approval_in
-from jobs.lib.jsonable import clip_text, to_jsonable
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clip_text
+from jobs.messages.approvals import EDIT, approval_in
 from jobs.models import (
     ActionKind,
     Event,

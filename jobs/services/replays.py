@@ -10,8 +10,9 @@ from django.db import transaction
 from django.db.models import Q, QuerySet
 
 from jobs.errors import Conflict, InvalidInput
-from jobs.lib.jsonable import clean_text, to_jsonable
-from jobs.lib.messages import is_one_message, last_question, with_guidance
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text
+from jobs.messages import is_one_message, last_question, with_guidance
 from jobs.models import ActionKind, Job, Question
 from jobs.services.history import record_action
 from jobs.services.limits import budget_for

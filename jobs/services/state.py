@@ -16,8 +16,8 @@ from jobs.errors import Conflict, DomainError, InvalidInput, Unavailable
 from jobs.graphs.factories import Graph, with_checkpointer
 from jobs.graphs.reading import read_graph
 from jobs.lib.db import OUTAGES, release_connection
-from jobs.lib.jsonable import describe_error
 from jobs.models import ActionKind, Job, Thread, ThreadStatus, store_scope
+from jobs.privacy.errors import describe_error
 from jobs.services.assistants import check_graph
 from jobs.services.control import resume_job
 from jobs.services.history import record_action

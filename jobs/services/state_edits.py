@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from jobs.graphs.factories import Graph
 from jobs.lib.jsonable import is_same_json, to_jsonable
-from jobs.lib.messages import reply_place, with_last_reply
+from jobs.messages import reply_place, with_last_reply
 from jobs.models import Job
 from jobs.services.permissions import Caller
 from jobs.services.state import Steps, edit_state, replacing

@@ -16,7 +16,8 @@ from jobs.costs.caps import check_caps
 from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import get_spec
 from jobs.graphs.run_config import assistant_id_of
-from jobs.lib.jsonable import clean_text, to_jsonable
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text
 from jobs.models import Job, MultitaskStrategy, Purpose
 from jobs.services.control import abort_job
 from jobs.services.history import asker_of

@@ -8,8 +8,9 @@ from langgraph.checkpoint.base import WRITES_IDX_MAP, ChannelVersions, Checkpoin
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 from langgraph.checkpoint.serde.types import ERROR, _DeltaSnapshot
 
-from jobs.lib.jsonable import clean_text, to_jsonable
-from jobs.lib.redaction import mask_text
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text
+from jobs.privacy.redaction import mask_text
 
 Row = dict[str, Any]
 

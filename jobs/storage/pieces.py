@@ -14,11 +14,11 @@ from django.db import connection, transaction
 from psycopg.rows import tuple_row
 
 from jobs.errors import NotFound
-from jobs.lib import pieces
 from jobs.lib.plain_connections import checkpoint_pool
 from jobs.lib.sweeping import sweep
 from jobs.models import Job, Piece, Thread
 from jobs.models.piece import MARK, REACHABLE, read_pieces
+from jobs.pieces import cutting
 from jobs.states import ACTIVE_STATUSES, JobStatus
 from jobs.storage.checkpoint_rows import Row
 
@@ -26,7 +26,7 @@ from jobs.storage.checkpoint_rows import Row
 IN_PIECES = "pieces"
 SWEEPS_AT_ONCE = 1000
 
-NewPieces = dict[bytes, pieces.Piece]
+NewPieces = dict[bytes, cutting.Piece]
 TypedBlob = tuple[str, bytes]
 
 _DIGESTS = "SELECT string_agg(digest, '') AS digests FROM jobs_piece WHERE scope = %s"
@@ -54,18 +54,18 @@ DELETE FROM jobs_piece WHERE scope = %(scope)s AND digest = ANY(ARRAY(
 def stored_digests(scope: str) -> set[bytes]:
     with checkpoint_pool().connection() as database:
         (row,) = database.execute(_DIGESTS, [scope], binary=True)
-    joined, size = row["digests"] or b"", pieces.DIGEST_BYTES
+    joined, size = row["digests"] or b"", cutting.DIGEST_BYTES
     return {joined[at : at + size] for at in range(0, len(joined), size)}
 
 
 def split_blobs(rows: Sequence[Row], known: Container[bytes]) -> NewPieces:
     """Changes the rows: each gets its blob in base64, or its digest if it is large."""
-    cutter = pieces.Cutter(known)
+    cutter = cutting.Cutter(known)
     for row in rows:
         blob = row["blob"]
         # LangGraph's special writes stay whole, since a later one may replace them.
         is_ordinary = row["type"] == "msgpack" and row.get("idx", 0) >= 0
-        if is_ordinary and len(blob) >= pieces.SMALLEST_VALUE:
+        if is_ordinary and len(blob) >= cutting.SMALLEST_VALUE:
             row["type"], blob = IN_PIECES, cutter.split(blob)
         row["blob"] = b64encode(blob).decode()
     return cutter.new
@@ -77,8 +77,8 @@ def split_json(value: Any, known: Container[bytes]) -> tuple[bytes, NewPieces] |
         data = ormsgpack.packb(value)
     except TypeError:  # a number of more than 64 bits
         return None
-    cutter = pieces.Cutter(known)
-    return (cutter.split(data), cutter.new) if len(data) >= pieces.SMALLEST_VALUE else None
+    cutter = cutting.Cutter(known)
+    return (cutter.split(data), cutter.new) if len(data) >= cutting.SMALLEST_VALUE else None
 
 
 def piece_rows(new: NewPieces) -> list[Row]:
@@ -105,7 +105,7 @@ def join_blobs(scope: str, blobs: Sequence[TypedBlob]) -> Sequence[TypedBlob]:
         found = read_pieces(cursor, scope, roots)
     if not found.keys() >= roots:
         raise NotFound("The checkpoint was deleted while it was being read.")
-    whole = {(IN_PIECES, root): ("msgpack", pieces.join(root, found)) for root in roots}
+    whole = {(IN_PIECES, root): ("msgpack", cutting.join(root, found)) for root in roots}
     return [whole[each] if each[0] == IN_PIECES else each for each in blobs]
 
 

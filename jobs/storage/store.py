@@ -41,7 +41,8 @@ from langgraph.store.base import (
 )
 
 from jobs.lib.db import release_connection, released_connection, through_outages
-from jobs.lib.jsonable import clean_text, to_jsonable
+from jobs.lib.jsonable import to_jsonable
+from jobs.lib.text import clean_text
 from jobs.models import StoreItem
 
 # An entry of PostgreSQL's index holds about 2,700 bytes.

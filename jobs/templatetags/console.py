@@ -21,11 +21,11 @@ from jobs.console.labelled_fields import is_data, labelled_fields
 from jobs.console.navigation import NAMES, navigation
 from jobs.console.presentation import presentation_of
 from jobs.errors import InvalidInput
-from jobs.lib.approvals import Decision, ProposedCall, approval_in
-from jobs.lib.jsonable import cut_middle
-from jobs.lib.messages import Message, beside_conversation, conversation_in
-from jobs.lib.redaction import mask_secrets
+from jobs.lib.text import cut_middle
+from jobs.messages import Message, beside_conversation, conversation_in
+from jobs.messages.approvals import Decision, ProposedCall, approval_in
 from jobs.models import Job, Question
+from jobs.privacy.redaction import mask_secrets
 from jobs.services.replays import turn_of
 
 LONGEST_MESSAGE = 30_000

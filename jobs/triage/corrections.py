@@ -5,10 +5,10 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jobs.errors import InvalidInput
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 from jobs.models import Job
-from jobs.repositories.reports.reading import code_of, report_of
-from jobs.triage.state import Kind, Severity
+from jobs.triage.graph.state import Kind, Severity
+from jobs.triage.reports import code_of, report_of
 
 MOST_FILES = 10
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jobs.errors import InvalidInput
+from jobs.files.cells import column_name, decode_cell
 from jobs.graphs.evaluation import FILES, Evaluation, paths_of
-from jobs.lib.cells import column_name, decode_cell
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 from jobs.models import Job
-from jobs.repositories.reports.reading import code_of
-from jobs.triage.state import KINDS, SEVERITIES
+from jobs.triage.graph.state import KINDS, SEVERITIES
+from jobs.triage.reports import code_of
 
 CITED_FILES, CITED_LINES, LINES_BEFORE = 3, 35, 5
 # A report's field, by the names that a column may have.

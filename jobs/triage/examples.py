@@ -10,12 +10,12 @@ from rich.console import Console
 
 from jobs.lib.terminal import plain
 from jobs.models import Job, Purpose
-from jobs.repositories.reports.reading import TRIAGE
-from jobs.repositories.services import find_or_add_repository
-from jobs.repositories.terminal import print_report
 from jobs.runtime.inline import run_here
 from jobs.services import submit_job
 from jobs.states import JobStatus
+from jobs.triage.code.services import find_or_add_repository
+from jobs.triage.reports import TRIAGE
+from jobs.triage.terminal import print_report
 
 # Each describes what Django really does. The last is too vague to act on.
 EXAMPLES = {

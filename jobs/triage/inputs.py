@@ -3,10 +3,10 @@
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.repositories.github.addresses import parse_issue_url
-from jobs.repositories.github.issues import fetch_input
-from jobs.repositories.github.names import find_repository
-from jobs.repositories.services import searchable_repository
+from jobs.triage.code.services import searchable_repository
+from jobs.triage.github.addresses import parse_issue_url
+from jobs.triage.github.issues import fetch_input
+from jobs.triage.github.names import find_repository
 
 
 def clean_input(given: dict[str, Any]) -> dict[str, Any]:

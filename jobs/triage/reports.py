@@ -3,10 +3,10 @@
 from typing import Any
 
 from jobs.models import Job
-from jobs.repositories.index.layout import READABLE_FORMATS
-from jobs.repositories.index.reader import IndexedCode
-from jobs.repositories.models import Repository
-from jobs.repositories.store import open_index
+from jobs.triage.code.index.layout import READABLE_FORMATS
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.code.models import Repository
+from jobs.triage.code.store import open_index
 
 TRIAGE = "triage"
 

@@ -8,20 +8,20 @@ from django.contrib.auth.models import User
 from jobs.graphs.spec import GraphSpec, RunInfo
 from jobs.lib.db import query_patiently
 from jobs.models import Job, Purpose
-from jobs.repositories import web
-from jobs.repositories.access import check_access
-from jobs.repositories.inputs import clean_input
-from jobs.repositories.issues.history import EarlierIssues
-from jobs.repositories.issues.records import number_in
-from jobs.repositories.reports.corrections import clean_report
-from jobs.repositories.reports.evaluation import TriageEvaluation
-from jobs.repositories.reports.presentation import TriagePresentation
-from jobs.repositories.reports.reading import TRIAGE
-from jobs.repositories.services import open_code, searchable_repository
-from jobs.triage.context import PriorReports, TriageContext
-from jobs.triage.graph import build_graph
-from jobs.triage.issue_forms import read_forms
-from jobs.triage.nodes.human_input import NO_ANSWER
+from jobs.triage import web
+from jobs.triage.code.access import check_access
+from jobs.triage.code.services import open_code, searchable_repository
+from jobs.triage.corrections import clean_report
+from jobs.triage.evaluation import TriageEvaluation
+from jobs.triage.graph.context import PriorReports, TriageContext
+from jobs.triage.graph.issue_forms import read_forms
+from jobs.triage.graph.nodes.human_input import NO_ANSWER
+from jobs.triage.graph.wiring import build_graph
+from jobs.triage.inputs import clean_input
+from jobs.triage.issues.history import EarlierIssues
+from jobs.triage.issues.records import number_in
+from jobs.triage.pages.presentation import TriagePresentation
+from jobs.triage.reports import TRIAGE
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from rich.table import Table
 
 from jobs.lib.terminal import plain
 from jobs.models import Job
-from jobs.repositories.index.build import Progress
+from jobs.triage.code.index.build import Progress
 
 
 @contextmanager

@@ -6,14 +6,14 @@ from typing import Any
 
 from django.conf import settings
 
-from jobs.lib.jsonable import clean_text
-from jobs.lib.redaction import redact_text
+from jobs.lib.text import clean_text
 from jobs.outbox.channels import DeliveryError
 from jobs.outbox.http import request
-from jobs.repositories.issues.records import web_address
-from jobs.triage.context import SourceUnavailable
-from jobs.triage.evidence import URL, as_typed, shorten
-from jobs.triage.state import SimilarIssue
+from jobs.privacy.redaction import redact_text
+from jobs.triage.graph.context import SourceUnavailable
+from jobs.triage.graph.evidence import URL, as_typed, shorten
+from jobs.triage.graph.state import SimilarIssue
+from jobs.triage.issues.records import web_address
 
 _MOST_RESULTS = 3
 _TIMEOUT_SECONDS = 8

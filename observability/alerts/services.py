@@ -9,7 +9,7 @@ from django.db import transaction
 from django.utils import timezone
 
 from jobs.errors import InvalidInput
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 from observability.alerts.models import Alert, ChannelName, Rule, Severity
 from observability.alerts.notices import (
     Event,

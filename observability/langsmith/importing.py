@@ -6,7 +6,7 @@ from typing import Any
 from uuid import UUID
 
 from jobs.costs.prices import PRECISION, cost_of_span
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 from jobs.models import Job, Span, SpanKind, SpanSource, SpanStatus
 from jobs.runtime.spans import LONGEST_NAME
 from observability.langsmith.api import Json

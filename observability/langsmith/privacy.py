@@ -5,7 +5,7 @@ from typing import Any
 
 from django.conf import settings
 
-from jobs.lib.redaction import keep_only, redact, redact_text
+from jobs.privacy.redaction import keep_only, redact, redact_text
 from observability.langsmith.api import Json
 
 WITHHELD = "[withheld]"

@@ -9,8 +9,8 @@ from uuid import UUID, uuid5
 from django.utils import timezone
 
 from jobs.graphs.chat_models import correlation_tags
-from jobs.lib.redaction import redact_text
 from jobs.models import Job, Span, SpanKind, SpanSource, SpanStatus
+from jobs.privacy.redaction import redact_text
 from jobs.states import JobStatus
 from observability.langsmith import privacy
 from observability.langsmith.api import Json

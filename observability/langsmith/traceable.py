@@ -18,8 +18,8 @@ from langsmith.run_trees import RunTree
 from pydantic import PrivateAttr
 
 from jobs.graphs.chat_models import correlation_tags
-from jobs.lib.redaction import redact_text
 from jobs.models import Span, SpanKind
+from jobs.privacy.redaction import redact_text
 from jobs.runtime.current import current_recorder
 from jobs.runtime.labels import label
 from jobs.runtime.recorder import Recorder

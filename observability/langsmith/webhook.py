@@ -15,7 +15,7 @@ from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from jobs.api.parsers import BoundedJSONParser
-from jobs.lib.jsonable import clip_text
+from jobs.lib.text import clip_text
 from jobs.models import Job
 from observability.alerts.models import ChannelName, Severity
 from observability.alerts.services import MOST_JOBS, record_outside_alert

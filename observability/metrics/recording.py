@@ -7,7 +7,7 @@ from django.db import transaction
 
 from jobs import signals
 from jobs.models import Job, Purpose, Question, Span, SpanKind, SpanStatus
-from jobs.repositories.signals import index_built
+from jobs.triage.code.signals import index_built
 from observability.metrics import instruments
 from observability.metrics.instruments import Measurement
 from observability.metrics.relay import relay

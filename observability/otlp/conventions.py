@@ -9,8 +9,8 @@ from django.conf import settings
 from opentelemetry import trace
 
 from jobs.lib.jsonable import to_jsonable
-from jobs.lib.redaction import redact
 from jobs.models import Job, Span, SpanKind, SpanStatus
+from jobs.privacy.redaction import redact
 from jobs.states import JobStatus
 
 ROLES = {"human": "user", "ai": "assistant"}

@@ -11,7 +11,7 @@ from django.contrib.auth.models import User
 from django.http import QueryDict
 
 from jobs.errors import InvalidInput
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.search.filters import METADATA
 from jobs.search.indexing import CALL_KINDS
 from observability.reports.comparison import compare

@@ -17,7 +17,7 @@ from django.db.models import QuerySet, Sum
 from django.http import QueryDict
 
 from jobs.errors import InvalidInput
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.models import Job, Purpose
 from jobs.search.filters import LITERAL_WINDOW, is_applied, select_jobs
 from jobs.search.indexing import catch_up

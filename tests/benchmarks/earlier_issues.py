@@ -27,13 +27,13 @@ class Tracker:
     """A registered repository. Its code plays no part in either figure."""
 
     def __init__(self, name, folder):
-        from jobs.repositories.services import add_repository
+        from jobs.triage.code.services import add_repository
 
         self.repository = add_repository(name=name, source=str(folder))
 
     def load(self, issues):
-        from jobs.repositories.issues.records import clean_issue
-        from jobs.repositories.issues.services import import_issues
+        from jobs.triage.issues.records import clean_issue
+        from jobs.triage.issues.services import import_issues
 
         import_issues(repository=self.repository, records=map(clean_issue, issues))
 

@@ -4,7 +4,7 @@ import json
 from itertools import pairwise
 from statistics import mean
 
-from jobs.triage.state import KINDS
+from jobs.triage.graph.state import KINDS
 
 BANDS = (0, 0.2, 0.35, 0.5, 0.7, 0.85, 1.01)
 

@@ -54,7 +54,7 @@ def main():
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "agentops_site.settings")
     django.setup()
     from evals.datasets.reading import read_examples
-    from jobs.repositories.issues.records import read_issues
+    from jobs.triage.issues.records import read_issues
 
     readers = {"datasets": partial(read_examples, graph="triage"), "issues": read_issues}
     rows = [

@@ -1,4 +1,4 @@
-"""Fit jobs/triage/ranking/weights.py, and score the fit on projects that are left out of it.
+"""Fit jobs/triage/graph/ranking/weights.py, and score the fit on projects that are left out of it.
 
     make bench ARGS="fit_ranking SCRATCH --cases CASES.jsonl TREES --cases MORE.jsonl MORE_TREES"
 
@@ -14,15 +14,15 @@ from pathlib import Path
 
 import numpy as np
 
-from jobs.repositories.index.build import build_index
-from jobs.repositories.index.layout import MANIFEST
-from jobs.repositories.index.reader import IndexedCode
-from jobs.triage.calibration import calibrated
-from jobs.triage.evidence import read_evidence
-from jobs.triage.issue_forms import read_forms
-from jobs.triage.ranking.model import shortlist
-from jobs.triage.ranking.places import describe
-from jobs.triage.ranking.weights import WEIGHTS
+from jobs.triage.code.index.build import build_index
+from jobs.triage.code.index.layout import MANIFEST
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.graph.calibration import calibrated
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.issue_forms import read_forms
+from jobs.triage.graph.ranking.model import shortlist
+from jobs.triage.graph.ranking.places import describe
+from jobs.triage.graph.ranking.weights import WEIGHTS
 from tests.benchmarks.figures import print_ranking, read_lines
 
 # Each weight is drawn towards 1 or -1. No case's answer is a test or a document, so `not_source`

@@ -14,10 +14,10 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from jobs.repositories.index.build import build_index
-from jobs.repositories.index.reader import IndexedCode
-from jobs.triage.evidence import read_evidence
-from jobs.triage.ranking.model import rank_files
+from jobs.triage.code.index.build import build_index
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.ranking.model import rank_files
 
 
 def cpu_seconds(work):

@@ -51,8 +51,8 @@ def measure_table(total):
 
 def main():
 
-    from jobs.lib.redaction import redact
     from jobs.outbox.channels import Channel, register
+    from jobs.privacy.redaction import redact
 
     @register
     class Null(Channel):

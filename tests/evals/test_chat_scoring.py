@@ -16,7 +16,7 @@ from evals.scorers.material import TURN_CHARS, job_material, thread_material
 from evals.scorers.score import Score
 from evals.scorers.similarity import similarity
 from evals.scorers.tool_calls import check_calls
-from jobs.lib.messages import ToolCall
+from jobs.messages import ToolCall
 from jobs.models import Job
 
 REPLY = "I have refunded 39.90 to your card."

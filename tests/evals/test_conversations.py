@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from evals.datasets.services import add_job
 from evals.models import Example, Experiment, Judgement, PendingJudgement, Result
-from jobs.lib.messages import conversation_in, with_last_reply
+from jobs.messages import conversation_in, with_last_reply
 from jobs.models import Job, Purpose, Span, StoreItem, Thread
 from jobs.review.services import decide, give_feedback, send_to_review
 from jobs.runtime.inline import run_here

@@ -82,8 +82,8 @@ def shop_folder(tmp_path):
 @pytest.fixture(scope="session")
 def shop_code(tmp_path_factory):
     """The shop's index, with no database behind it."""
-    from jobs.repositories.index.build import build_index
-    from jobs.repositories.index.reader import IndexedCode
+    from jobs.triage.code.index.build import build_index
+    from jobs.triage.code.index.reader import IndexedCode
 
     folder = tmp_path_factory.mktemp("shop")
     build_index(write_tree(folder / "source", SHOP), folder / "index")
@@ -93,6 +93,6 @@ def shop_code(tmp_path_factory):
 @pytest.fixture
 def shop_repository(db, shop_folder):
     """The shop, registered as `shop`."""
-    from jobs.repositories.services import add_repository
+    from jobs.triage.code.services import add_repository
 
     return add_repository(name="shop", source=str(shop_folder))

@@ -1,7 +1,7 @@
 import pytest
 from django.test import Client
 
-from jobs.repositories.github.models import GitHubRepository
+from jobs.triage.github.models import GitHubRepository
 from tests.fakes.github import GitHubServer, delivery
 
 

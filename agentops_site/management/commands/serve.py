@@ -115,7 +115,7 @@ def _adopt_address(listener: socket.socket, host: str) -> str:
 
 def _run_examples() -> None:
     try:
-        from jobs.repositories.examples import run_examples
+        from jobs.triage.examples import run_examples
 
         admin = User.objects.filter(is_superuser=True).earliest("pk")
         run_examples(owner=admin, console=Console())

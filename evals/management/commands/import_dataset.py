@@ -10,8 +10,8 @@ from evals.management.options import add_file_options, add_match_option, choices
 from evals.models import Dataset
 from jobs.errors import DomainError
 from jobs.lib.terminal import plain
-from jobs.repositories.terminal import indexing_bar
 from jobs.services.submission import DEFAULT_GRAPH
+from jobs.triage.terminal import indexing_bar
 
 
 class Command(BaseCommand):

@@ -25,10 +25,10 @@ from evals.models import Experiment
 from evals.scorers.expected import EXPECTED
 from evals.scorers.judge import JUDGE
 from jobs.errors import DomainError, InvalidInput
-from jobs.lib.jsonable import describe_error
 from jobs.lib.terminal import plain
-from jobs.repositories.terminal import indexing_bar
+from jobs.privacy.errors import describe_error
 from jobs.runtime.shutdown import shutdown
+from jobs.triage.terminal import indexing_bar
 
 FELL_SHORT, COULD_NOT_RUN = 1, 2
 DATASET_FLAGS = ("model", "repo", "repetitions", "limit", "no_judge", "match", *FILE_FLAGS)

@@ -11,8 +11,8 @@ from jobs.agent_server.base import uuid_of
 from jobs.agent_server.replies import cron_json
 from jobs.agent_server.views.runs import RunsView
 from jobs.errors import NotFound
-from jobs.lib.redaction import with_secrets_kept
 from jobs.models import Cron, Thread, system_assistant_id
+from jobs.privacy.redaction import with_secrets_kept
 from jobs.services import crons
 from jobs.services.assistants import graphs_of
 

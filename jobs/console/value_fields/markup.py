@@ -10,7 +10,7 @@ from django.utils.text import capfirst
 
 from jobs.console.value_fields.kinds import NAMES, Schema
 from jobs.console.value_fields.parts import Editor, Part, Reader, new_label
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 
 # A list or an object with more controls than this is folded, unless it is the whole value.
 MOST_UNFOLDED = 12

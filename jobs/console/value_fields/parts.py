@@ -23,7 +23,7 @@ from jobs.console.value_fields.kinds import (
     type_of,
 )
 from jobs.lib.json_values import as_mapping
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 
 # Past these, parts are kept as they are, so that no value makes a page too large to open.
 MOST_PARTS, MOST_ROWS, DEEPEST = 3000, 500, 16

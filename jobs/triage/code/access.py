@@ -6,10 +6,10 @@ from django.contrib.auth.models import User
 from django.db.models import Q, QuerySet
 
 from jobs.errors import Forbidden
-from jobs.repositories.github.addresses import parse_issue_url
-from jobs.repositories.github.names import repositories_named
-from jobs.repositories.models import Repository
 from jobs.services.permissions import is_admin
+from jobs.triage.code.models import Repository
+from jobs.triage.github.addresses import parse_issue_url
+from jobs.triage.github.names import repositories_named
 
 
 def repositories_open_to(user: User | None) -> QuerySet[Repository]:

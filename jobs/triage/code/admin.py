@@ -7,13 +7,13 @@ from django.http import HttpRequest
 from django.utils.html import format_html_join
 
 from jobs.errors import InvalidInput
-from jobs.repositories.index.coverage import Coverage
-from jobs.repositories.issues.admin import LabelMappingInline
-from jobs.repositories.issues.services import apply_label_mapping
-from jobs.repositories.models import Repository
-from jobs.repositories.services import remove_repository
-from jobs.repositories.sources import clean_source
-from jobs.repositories.tasks import request_indexing
+from jobs.triage.code.index.coverage import Coverage
+from jobs.triage.code.models import Repository
+from jobs.triage.code.services import remove_repository
+from jobs.triage.code.sources import clean_source
+from jobs.triage.code.tasks import request_indexing
+from jobs.triage.issues.admin import LabelMappingInline
+from jobs.triage.issues.services import apply_label_mapping
 
 _ACCESS_FIELDS = ("is_limited", "users")
 _INDEX_FIELDS = ("status", "error", "commit", "file_count", "contents", "indexed_at")

@@ -1,6 +1,7 @@
 from django.apps import AppConfig
 
 
-class RepositoriesConfig(AppConfig):
-    name = "jobs.repositories"
+class CodeConfig(AppConfig):
+    name = "jobs.triage.code"
+    label = "repositories"
     verbose_name = "Code"

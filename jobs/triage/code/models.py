@@ -3,7 +3,7 @@ from django.core.validators import RegexValidator
 from django.db import models
 from django.utils import timezone
 
-from jobs.repositories.sources import without_credentials
+from jobs.triage.code.sources import without_credentials
 
 
 class IndexStatus(models.TextChoices):

@@ -14,13 +14,13 @@ from django.db import transaction
 from django.utils import timezone
 
 from jobs.errors import Conflict, DomainError, InvalidInput
-from jobs.repositories import store
-from jobs.repositories.index.build import Progress, build_index
-from jobs.repositories.index.layout import FORMAT, READABLE_FORMATS
-from jobs.repositories.index.reader import IndexedCode
-from jobs.repositories.models import IndexStatus, Repository
-from jobs.repositories.signals import index_built
-from jobs.repositories.sources import checked_out, clean_source, is_git_url
+from jobs.triage.code import store
+from jobs.triage.code.index.build import Progress, build_index
+from jobs.triage.code.index.layout import FORMAT, READABLE_FORMATS
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.code.models import IndexStatus, Repository
+from jobs.triage.code.signals import index_built
+from jobs.triage.code.sources import checked_out, clean_source, is_git_url
 
 logger = logging.getLogger(__name__)
 

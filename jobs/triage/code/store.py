@@ -13,8 +13,8 @@ from uuid import UUID, uuid4
 
 from django.conf import settings
 
-from jobs.repositories.index.reader import IndexedCode
-from jobs.repositories.models import IndexPart, Repository
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.code.models import IndexPart, Repository
 
 _PART_BYTES = 4_000_000
 _OPEN_INDEXES = 16

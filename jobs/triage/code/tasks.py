@@ -7,12 +7,12 @@ from django.db.models import F, Q
 from django.utils import timezone
 
 from jobs.errors import DomainError
-from jobs.repositories.git import GIT_TIMEOUT_SECONDS
-from jobs.repositories.index.layout import FORMAT
-from jobs.repositories.models import IndexStatus, Repository
-from jobs.repositories.services import index_repository
-from jobs.repositories.sources import is_git_url
 from jobs.storage.queue import enqueue_task
+from jobs.triage.code.git import GIT_TIMEOUT_SECONDS
+from jobs.triage.code.index.layout import FORMAT
+from jobs.triage.code.models import IndexStatus, Repository
+from jobs.triage.code.services import index_repository
+from jobs.triage.code.sources import is_git_url
 
 MOST_ATTEMPTS = 3
 _UNDELIVERED_AFTER = timedelta(minutes=1)

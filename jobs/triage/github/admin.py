@@ -10,9 +10,9 @@ from django.utils.html import format_html
 from jobs.console.lists import LargeTableAdmin
 from jobs.errors import DomainError, Unavailable
 from jobs.lib.money import format_usd
-from jobs.repositories.github import auth
-from jobs.repositories.github.intake import NOT_STARTED, committed_today, triage_now
-from jobs.repositories.github.models import LABELLED, LONGEST_LABEL, GitHubRepository, Intake, Issue
+from jobs.triage.github import auth
+from jobs.triage.github.intake import NOT_STARTED, committed_today, triage_now
+from jobs.triage.github.models import LABELLED, LONGEST_LABEL, GitHubRepository, Intake, Issue
 
 MOST_AT_ONCE = 25  # each is a request to GitHub, while the admin waits
 LABEL_FIELDS = {f"label_{value.lower()}": value for value in LABELLED}

@@ -2,8 +2,8 @@ from django.apps import AppConfig
 
 
 class GitHubConfig(AppConfig):
-    name = "jobs.repositories.github"
+    name = "jobs.triage.github"
     verbose_name = "GitHub"
 
     def ready(self) -> None:
-        from jobs.repositories.github import channel, receivers  # noqa: F401
+        from jobs.triage.github import channel, receivers  # noqa: F401

@@ -11,10 +11,10 @@ from jobs.models import ReviewStatus
 from jobs.outbox.channels import Channel, DeliveryError, register
 from jobs.outbox.http import TIMEOUT_SECONDS
 from jobs.outbox.models import Message, MessageStatus
-from jobs.repositories.github import auth, client
-from jobs.repositories.github.comments import MARKER, WITHDRAWN, labels_for, write_comment
-from jobs.repositories.github.models import Issue, digest
-from jobs.repositories.github.posting import CHANNEL, is_posting, job_to_show
+from jobs.triage.github import auth, client
+from jobs.triage.github.comments import MARKER, WITHDRAWN, labels_for, write_comment
+from jobs.triage.github.models import Issue, digest
+from jobs.triage.github.posting import CHANNEL, is_posting, job_to_show
 
 # GitHub's limits on creating content are for the token, so all repositories share one lane.
 MOST_IN_AN_HOUR = 500

@@ -11,7 +11,7 @@ from django.conf import settings
 
 from jobs.outbox.channels import DeliveryError
 from jobs.outbox.http import request
-from jobs.repositories.github import auth
+from jobs.triage.github import auth
 
 GONE = (404, 410)
 PAGE_SIZE = 100

@@ -7,10 +7,10 @@ from urllib.parse import quote
 
 from django.conf import settings
 
-from jobs.lib.redaction import SECRET, redact_text
 from jobs.models import Job, ReviewStatus
-from jobs.repositories.github.addresses import name_in_remote, web_url
-from jobs.repositories.github.models import Issue
+from jobs.privacy.redaction import SECRET, redact_text
+from jobs.triage.github.addresses import name_in_remote, web_url
+from jobs.triage.github.models import Issue
 
 MARKER = "<!-- agentops-triage -->"
 WITHDRAWN = f"{MARKER}\n_A reviewer has withdrawn the automated triage of this issue._"

@@ -15,18 +15,18 @@ from django.utils import timezone
 
 from jobs.errors import DomainError, InvalidInput, LimitReached
 from jobs.models import Job
-from jobs.repositories.github.addresses import IssueAddress
-from jobs.repositories.github.issues import (
+from jobs.services import submit_job
+from jobs.states import ACTIVE_STATUSES
+from jobs.triage.github.addresses import IssueAddress
+from jobs.triage.github.issues import (
     fetch_input,
     issue_row,
     own_labels,
     triage_input,
     without_labels,
 )
-from jobs.repositories.github.models import GitHubRepository, Intake, Issue, text_digest
-from jobs.repositories.issues.services import forget_issue, store_issue
-from jobs.services import submit_job
-from jobs.states import ACTIVE_STATUSES
+from jobs.triage.github.models import GitHubRepository, Intake, Issue, text_digest
+from jobs.triage.issues.services import forget_issue, store_issue
 
 logger = logging.getLogger(__name__)
 

@@ -8,13 +8,13 @@ from typing import Any
 import httpx
 
 from jobs.errors import InvalidInput, Unavailable
-from jobs.lib.jsonable import clean_text
+from jobs.lib.text import clean_text
 from jobs.outbox.channels import DeliveryError
-from jobs.repositories.github import auth, client
-from jobs.repositories.github.addresses import IssueAddress
-from jobs.repositories.github.models import GitHubRepository, Issue, text_digest
-from jobs.repositories.github.names import github_name
-from jobs.repositories.models import Repository
+from jobs.triage.code.models import Repository
+from jobs.triage.github import auth, client
+from jobs.triage.github.addresses import IssueAddress
+from jobs.triage.github.models import GitHubRepository, Issue, text_digest
+from jobs.triage.github.names import github_name
 
 RETRY_SECONDS = (1, 2, 4)
 MOST_WAITS_FOR_A_PAGE = 5

@@ -12,14 +12,14 @@ from django.db.models.functions import Lower
 from django.utils import timezone
 
 from jobs.models import Job
-from jobs.repositories.github.addresses import (
+from jobs.triage.code.models import Repository
+from jobs.triage.github.addresses import (
     FULL_NAME,
     IssueAddress,
     is_full_name,
     name_in_remote,
 )
-from jobs.repositories.models import Repository
-from jobs.triage.state import KINDS, SEVERITIES
+from jobs.triage.graph.state import KINDS, SEVERITIES
 
 LABELLED = (*KINDS, *SEVERITIES)
 LONGEST_LABEL = 50

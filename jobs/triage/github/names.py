@@ -4,10 +4,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from jobs.errors import InvalidInput
-from jobs.repositories.git import GitFailed, run_git
-from jobs.repositories.github.models import GitHubRepository
-from jobs.repositories.models import Repository
-from jobs.repositories.sources import is_git_url, without_credentials
+from jobs.triage.code.git import GitFailed, run_git
+from jobs.triage.code.models import Repository
+from jobs.triage.code.sources import is_git_url, without_credentials
+from jobs.triage.github.models import GitHubRepository
 
 WHERE = "An admin can set it in the console, under GitHub repositories."
 

@@ -12,15 +12,15 @@ from django.conf import settings
 from jobs.errors import InvalidInput
 from jobs.models import Job, Purpose, QuestionOutcome, ReviewStatus
 from jobs.outbox.services import enqueue
-from jobs.repositories.github.addresses import parse_issue_url
-from jobs.repositories.github.issues import issue_row
-from jobs.repositories.github.models import Issue, Report, text_digest
-from jobs.repositories.github.names import find_repository
-from jobs.repositories.reports.reading import TRIAGE, report_of
 from jobs.review.models import ReviewItem, Verdict
 from jobs.review.services import send_to_review
 from jobs.services.permissions import is_reviewer
 from jobs.states import JobStatus
+from jobs.triage.github.addresses import parse_issue_url
+from jobs.triage.github.issues import issue_row
+from jobs.triage.github.models import Issue, Report, text_digest
+from jobs.triage.github.names import find_repository
+from jobs.triage.reports import TRIAGE, report_of
 
 CHANNEL = "github"
 MOST_REPORTS_WEIGHED = 100

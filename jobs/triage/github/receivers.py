@@ -4,15 +4,15 @@ from django.db.models.signals import post_save
 from django.dispatch import receiver
 
 from jobs.models import Job
-from jobs.repositories.github import posting
-from jobs.repositories.github.models import GitHubRepository
-from jobs.repositories.github.names import record_origin
-from jobs.repositories.issues.services import forget_issue
-from jobs.repositories.models import IndexStatus, Repository
-from jobs.repositories.signals import index_built
 from jobs.review.models import ReviewItem
 from jobs.review.signals import review_decided
 from jobs.signals import job_erasing, job_finished
+from jobs.triage.code.models import IndexStatus, Repository
+from jobs.triage.code.signals import index_built
+from jobs.triage.github import posting
+from jobs.triage.github.models import GitHubRepository
+from jobs.triage.github.names import record_origin
+from jobs.triage.issues.services import forget_issue
 
 
 @receiver(post_save, sender=Repository)

@@ -1,5 +1,5 @@
 from django.urls import path
 
-from jobs.repositories.github.webhook import WebhookView
+from jobs.triage.github.webhook import WebhookView
 
 urlpatterns = [path("webhooks/github", WebhookView.as_view(), name="github-webhook")]

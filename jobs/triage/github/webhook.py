@@ -15,11 +15,11 @@ from rest_framework.views import APIView
 from jobs.api.errors import error_body
 from jobs.api.parsers import BoundedJSONParser
 from jobs.errors import InvalidInput
-from jobs.repositories.github import intake
-from jobs.repositories.github.addresses import LARGEST_NUMBER, IssueAddress, is_full_name
-from jobs.repositories.github.models import GitHubRepository, Intake
-from jobs.repositories.github.names import NotRegistered, find_repository
-from jobs.repositories.tasks import refresh_if_cloned
+from jobs.triage.code.tasks import refresh_if_cloned
+from jobs.triage.github import intake
+from jobs.triage.github.addresses import LARGEST_NUMBER, IssueAddress, is_full_name
+from jobs.triage.github.models import GitHubRepository, Intake
+from jobs.triage.github.names import NotRegistered, find_repository
 
 
 @extend_schema(exclude=True)

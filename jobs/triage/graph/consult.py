@@ -14,15 +14,15 @@ from langchain_core.utils.json import parse_json_markdown
 from pydantic import BaseModel, ValidationError
 
 from jobs.errors import BudgetExceeded
-from jobs.lib.model_quirks import (
+from jobs.graphs.structured_output import (
     Quirks,
     call_with_quirks,
     make_room_to_reason,
     quirks_of,
     was_cut_short,
 )
-from jobs.triage.context import Budget, TriageContext
-from jobs.triage.state import TriageState
+from jobs.triage.graph.context import Budget, TriageContext
+from jobs.triage.graph.state import TriageState
 
 OUTPUT_TOKENS = 800
 _USUAL_TOKENS = 400  # for planning: the budget itself limits a longer reply

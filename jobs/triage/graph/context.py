@@ -7,8 +7,8 @@ from typing import Protocol
 
 from langchain_core.language_models import BaseChatModel
 
-from jobs.triage.codebase import Codebase
-from jobs.triage.state import Kind, SimilarIssue
+from jobs.triage.graph.codebase import Codebase
+from jobs.triage.graph.state import Kind, SimilarIssue
 
 
 class Budget(Protocol):

@@ -2,10 +2,10 @@
 
 import re
 
-from jobs.triage.calibration import CONFIDENT
-from jobs.triage.prompts import Draft
-from jobs.triage.state import Finding, SimilarIssue, TriageState, full_body
-from jobs.triage.traces import read_frames
+from jobs.triage.graph.calibration import CONFIDENT
+from jobs.triage.graph.prompts import Draft
+from jobs.triage.graph.state import Finding, SimilarIssue, TriageState, full_body
+from jobs.triage.graph.traces import read_frames
 
 _MOST_PLACES = 3
 _WORTH_NAMING = 0.12  # the chance below which a further file is only noise

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from jobs.triage.issue_forms import IssueForm, bare, kind_of_form
-from jobs.triage.state import Kind
-from jobs.triage.traces import Frame, read_frames
-from jobs.triage.words import words_of
+from jobs.triage.graph.issue_forms import IssueForm, bare, kind_of_form
+from jobs.triage.graph.state import Kind
+from jobs.triage.graph.traces import Frame, read_frames
+from jobs.triage.graph.words import words_of
 
 # These bound the work that a pasted log can cause.
 _MOST_CHARACTERS = 40_000

@@ -1,8 +1,8 @@
 """Hold a model to the code: the files and lines that it names must exist."""
 
-from jobs.triage.codebase import Codebase
-from jobs.triage.evidence import URL, paths_in
-from jobs.triage.paths import resolve_path
+from jobs.triage.graph.codebase import Codebase
+from jobs.triage.graph.evidence import URL, paths_in
+from jobs.triage.graph.paths import resolve_path
 
 
 def place_exists(code: Codebase, path: str, line: int | None) -> bool:

@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from jobs.triage.codebase import Codebase
-from jobs.triage.state import Kind
+from jobs.triage.graph.codebase import Codebase
+from jobs.triage.graph.state import Kind
 
 _PLACES = (
     ".github/issue_template",

@@ -2,8 +2,8 @@
 
 import re
 
-from jobs.triage.evidence import COMMENT, Evidence, shorten
-from jobs.triage.state import Kind
+from jobs.triage.graph.evidence import COMMENT, Evidence, shorten
+from jobs.triage.graph.state import Kind
 
 _MOST_CHARACTERS = 6000
 

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from jobs.triage.evidence import read_evidence, shorten
-from jobs.triage.kinds import wording_scores
-from jobs.triage.state import KINDS, Kind
-from jobs.triage.vectors import SLOTS, Corpus, Floats, Slots, pack
+from jobs.triage.graph.evidence import read_evidence, shorten
+from jobs.triage.graph.kinds import wording_scores
+from jobs.triage.graph.state import KINDS, Kind
+from jobs.triage.graph.vectors import SLOTS, Corpus, Floats, Slots, pack
 
 _TOKEN = re.compile(r"[^\W\d_]+|[?!:\[#`<]|0")
 _MOST_CHARACTERS = 4000

@@ -3,7 +3,7 @@
 import re
 from pathlib import PurePosixPath
 
-from jobs.triage.codebase import Codebase, Role
+from jobs.triage.graph.codebase import Codebase, Role
 
 ENTRY_FILES = frozenset({"__init__", "index", "mod"})
 _TEST_AFFIX = re.compile(r"^tests?_|[._-](tests?|spec)$|^Test(?=[A-Z])|(Tests?|Spec)$")

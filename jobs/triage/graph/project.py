@@ -2,7 +2,7 @@
 
 import re
 
-from jobs.triage.codebase import Codebase
+from jobs.triage.graph.codebase import Codebase
 
 _NAME = r"""^\s{0,4}"?name"?\s*[:=]\s*["']?([@\w./-]+)"""
 _NAME_PATTERNS = {

@@ -6,8 +6,8 @@ from langchain_core.messages import BaseMessage, HumanMessage, SystemMessage
 from langgraph.config import get_config
 from pydantic import BaseModel, Field
 
-from jobs.triage.evidence import shorten
-from jobs.triage.state import Finding, Kind, Severity, TriageState, full_body
+from jobs.triage.graph.evidence import shorten
+from jobs.triage.graph.state import Finding, Kind, Severity, TriageState, full_body
 
 _ISSUE_CHARACTERS = 6000
 

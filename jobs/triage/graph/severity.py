@@ -2,8 +2,8 @@
 
 import re
 
-from jobs.triage.evidence import Evidence
-from jobs.triage.state import Kind, Severity
+from jobs.triage.graph.evidence import Evidence
+from jobs.triage.graph.state import Kind, Severity
 
 # A word counts only in its sense: not "hangs off", "linear regression" or "crash reporter".
 _A_THING = (

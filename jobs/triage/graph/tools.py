@@ -3,12 +3,12 @@
 from langchain_core.tools import tool
 from langgraph.runtime import get_runtime
 
-from jobs.triage.codebase import Codebase, SourceFile
-from jobs.triage.context import TriageContext
-from jobs.triage.evidence import read_evidence
-from jobs.triage.issue_forms import read_forms
-from jobs.triage.ranking.model import rank_files
-from jobs.triage.state import Finding
+from jobs.triage.graph.codebase import Codebase, SourceFile
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.issue_forms import read_forms
+from jobs.triage.graph.ranking.model import rank_files
+from jobs.triage.graph.state import Finding
 
 _LINES_PER_READ = 60
 _LONGEST_LINE = 160

@@ -2,15 +2,15 @@
 
 from langgraph.graph import END, START, StateGraph
 
-from jobs.triage.context import TriageContext
-from jobs.triage.nodes.codebase_search import codebase_search
-from jobs.triage.nodes.critic import critic
-from jobs.triage.nodes.human_input import human_input
-from jobs.triage.nodes.investigator import investigator
-from jobs.triage.nodes.supervisor import supervisor
-from jobs.triage.nodes.web_search import web_search
-from jobs.triage.nodes.writer import writer
-from jobs.triage.state import Issue, TriageState
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.nodes.codebase_search import codebase_search
+from jobs.triage.graph.nodes.critic import critic
+from jobs.triage.graph.nodes.human_input import human_input
+from jobs.triage.graph.nodes.investigator import investigator
+from jobs.triage.graph.nodes.supervisor import supervisor
+from jobs.triage.graph.nodes.web_search import web_search
+from jobs.triage.graph.nodes.writer import writer
+from jobs.triage.graph.state import Issue, TriageState
 
 
 def build_graph() -> StateGraph[TriageState, TriageContext, Issue, TriageState]:

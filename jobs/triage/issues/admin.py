@@ -3,7 +3,7 @@ from django.contrib import admin
 from django.db import models
 
 from jobs.console.access import ReadOnlyAdmin
-from jobs.repositories.issues.models import EarlierIssue, LabelMapping
+from jobs.triage.issues.models import EarlierIssue, LabelMapping
 
 
 class LabelMappingInline(admin.StackedInline[LabelMapping, models.Model]):

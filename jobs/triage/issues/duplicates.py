@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jobs.repositories.index.layout import STEMMER
-from jobs.triage.evidence import read_evidence, shorten
-from jobs.triage.vectors import Corpus, pack
-from jobs.triage.words import words_of
+from jobs.triage.code.index.layout import STEMMER
+from jobs.triage.graph.evidence import read_evidence, shorten
+from jobs.triage.graph.vectors import Corpus, pack
+from jobs.triage.graph.words import words_of
 
 _MOST_CHARACTERS = 6000
 _NUMBER = re.compile(r"\d+(?:[.-]\d+)+|\d{3,}")  # versions, advisories and error codes

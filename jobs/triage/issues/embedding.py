@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from django.conf import settings
 
-from jobs.lib.jsonable import clean_text
-from jobs.triage.evidence import read_evidence
+from jobs.lib.text import clean_text
+from jobs.triage.graph.evidence import read_evidence
 
 logger = logging.getLogger(__name__)
 

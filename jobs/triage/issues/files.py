@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass
 
 from jobs.errors import InvalidInput
-from jobs.lib.textfiles import MEGABYTE, read_bytes, read_text
-from jobs.repositories.issues.records import issue_fields, read_issue_rows
-from jobs.triage.evidence import as_typed
+from jobs.files.text import MEGABYTE, read_bytes, read_text
+from jobs.triage.graph.evidence import as_typed
+from jobs.triage.issues.records import issue_fields, read_issue_rows
 
 MAX_ISSUE_BYTES = 32 * MEGABYTE
 _LONGEST_TITLE = 256

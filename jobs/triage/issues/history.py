@@ -12,13 +12,13 @@ from django.conf import settings
 from django.db.models import Count, Max
 
 from jobs.lib.db import query_patiently
-from jobs.repositories.issues.duplicates import DuplicateFinder, search_terms
-from jobs.repositories.issues.embedding import embed
-from jobs.repositories.issues.models import EarlierIssue, ReviewedKind
-from jobs.repositories.models import Repository
-from jobs.triage.issue_forms import IssueForm, kind_of_form
-from jobs.triage.learning import KindModel, Lesson, Wording
-from jobs.triage.state import KINDS, Kind, SimilarIssue
+from jobs.triage.code.models import Repository
+from jobs.triage.graph.issue_forms import IssueForm, kind_of_form
+from jobs.triage.graph.learning import KindModel, Lesson, Wording
+from jobs.triage.graph.state import KINDS, Kind, SimilarIssue
+from jobs.triage.issues.duplicates import DuplicateFinder, search_terms
+from jobs.triage.issues.embedding import embed
+from jobs.triage.issues.models import EarlierIssue, ReviewedKind
 
 MOST_SIMILAR_ISSUES = 5
 _MOST_SEARCHED_ISSUES = 50_000

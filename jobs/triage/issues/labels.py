@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from jobs.repositories.issues.models import IssueKind, LabelMapping
-from jobs.repositories.models import Repository
+from jobs.triage.code.models import Repository
+from jobs.triage.issues.models import IssueKind, LabelMapping
 
 # As in `type: bug`, `kind/bug`, `[Type] Bug` and `C-bug`; not `status: needs support`.
 _PREFIX = re.compile(r"\A\W*(?:(?:issue[ -]?)?type|kind|category|issue|[cikt])\s*[]:/-]+", re.I)

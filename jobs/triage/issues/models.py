@@ -2,7 +2,7 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
 from jobs.models import Job
-from jobs.repositories.models import Repository
+from jobs.triage.code.models import Repository
 
 LONGEST_TITLE = 500
 LONGEST_URL = 1000

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from jobs.errors import InvalidInput
-from jobs.lib.cells import bare_name, decode_cell
-from jobs.lib.file_notes import FileNotes
-from jobs.lib.jsonable import clean_text
-from jobs.lib.record_files import Records, read_records
-from jobs.repositories.issues.jira_documents import as_text
-from jobs.repositories.issues.models import LONGEST_TITLE, LONGEST_URL
-from jobs.triage.evidence import as_typed, shorten
+from jobs.files.cells import bare_name, decode_cell
+from jobs.files.notes import FileNotes
+from jobs.files.records import Records, read_records
+from jobs.lib.text import clean_text
+from jobs.triage.graph.evidence import as_typed, shorten
+from jobs.triage.issues.jira_documents import as_text
+from jobs.triage.issues.models import LONGEST_TITLE, LONGEST_URL
 
 _LONGEST_BODY = 20_000
 # What trackers call each field. The first that an issue has counts.

@@ -3,12 +3,12 @@
 from typing import Any
 
 from jobs.models import Job, Purpose
-from jobs.repositories.issues.embedding import embed
-from jobs.repositories.issues.models import IssueKind, ReviewedKind
-from jobs.repositories.models import Repository
-from jobs.repositories.reports.reading import TRIAGE
 from jobs.review.models import ReviewItem, Verdict
-from jobs.triage.learning import wording_of
+from jobs.triage.code.models import Repository
+from jobs.triage.graph.learning import wording_of
+from jobs.triage.issues.embedding import embed
+from jobs.triage.issues.models import IssueKind, ReviewedKind
+from jobs.triage.reports import TRIAGE
 
 
 def learn_from_review(*, job: Job, item: ReviewItem, **_: Any) -> None:

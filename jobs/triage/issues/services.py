@@ -8,13 +8,13 @@ from typing import Any
 
 from django.utils import timezone
 
-from jobs.repositories.issues.duplicates import search_terms
-from jobs.repositories.issues.embedding import embed
-from jobs.repositories.issues.labels import kind_of, mapping_of
-from jobs.repositories.issues.models import EarlierIssue, LabelMapping
-from jobs.repositories.issues.records import IssueRecord, clean_issue
-from jobs.repositories.models import Repository
-from jobs.triage.learning import wording_of
+from jobs.triage.code.models import Repository
+from jobs.triage.graph.learning import wording_of
+from jobs.triage.issues.duplicates import search_terms
+from jobs.triage.issues.embedding import embed
+from jobs.triage.issues.labels import kind_of, mapping_of
+from jobs.triage.issues.models import EarlierIssue, LabelMapping
+from jobs.triage.issues.records import IssueRecord, clean_issue
 
 _BATCH = 100  # one page of GitHub's, so that an import that is cut off keeps what it has read
 _REPLACED_FIELDS = (

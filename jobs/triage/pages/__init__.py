@@ -1,1 +1,1 @@
-"""How a triage report is shown, corrected and scored."""
+"""How a triage job is entered, shown and corrected in the console."""

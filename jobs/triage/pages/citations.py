@@ -12,7 +12,7 @@ from pygments.lexer import Lexer
 from pygments.lexers import TextLexer, get_lexer_for_filename
 from pygments.util import ClassNotFound
 
-from jobs.triage.codebase import Codebase, SourceFile
+from jobs.triage.graph.codebase import Codebase, SourceFile
 
 LINES_BEFORE, LINES_AFTER = 2, 8
 LONGEST_LINE = 300

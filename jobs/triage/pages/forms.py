@@ -7,8 +7,8 @@ from django import forms
 
 from jobs.console.forms import ServiceForm, TextField
 from jobs.models import Job
-from jobs.repositories.reports.reading import report_of
-from jobs.triage.state import KINDS, SEVERITIES
+from jobs.triage.graph.state import KINDS, SEVERITIES
+from jobs.triage.reports import report_of
 
 _PLACE = re.compile(r"(?P<path>.+?)(?::(?P<line>\d{1,9}))?(?:\s+#\s*(?P<reason>.*))?")
 

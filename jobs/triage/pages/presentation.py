@@ -9,10 +9,10 @@ from jobs.console.forms import ServiceForm, TextField
 from jobs.console.presentation import JSONPresentation
 from jobs.graphs.presentation import Card
 from jobs.models import Job
-from jobs.repositories.access import repositories_open_to
-from jobs.repositories.reports.citations import citations
-from jobs.repositories.reports.forms import ReportForm
-from jobs.repositories.reports.reading import code_of, issue_of, report_of
+from jobs.triage.code.access import repositories_open_to
+from jobs.triage.pages.citations import citations
+from jobs.triage.pages.forms import ReportForm
+from jobs.triage.reports import code_of, issue_of, report_of
 
 
 class TriagePresentation(JSONPresentation):
@@ -42,13 +42,13 @@ class TriagePresentation(JSONPresentation):
     def input_card(self, job: Job) -> Card:
         if (issue := issue_of(job)) is None:
             return super().input_card(job)
-        return "repositories/issue.html", {"issue": issue}
+        return "triage/issue.html", {"issue": issue}
 
     def result_card(self, job: Job) -> Card:
         if (report := report_of(job)) is None:
             return super().result_card(job)
         code, commit = code_of(job), report.get("commit")
-        return "repositories/report.html", {
+        return "triage/report.html", {
             "report": report,
             "citations": citations(report.get("relevant_files") or [], code),
             "code_has_changed": code and commit and code.commit != commit,

@@ -9,7 +9,7 @@ from opentelemetry.sdk.logs import ReadableLogRecord
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 
-from jobs.lib.redaction import redact_text
+from jobs.privacy.redaction import redact_text
 from observability.langsmith.api import Json
 
 FIELDS = (

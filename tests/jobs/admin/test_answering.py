@@ -3,7 +3,7 @@ import json
 import pytest
 
 from jobs.errors import InvalidInput
-from jobs.lib.messages import conversation_in, last_reply
+from jobs.messages import conversation_in, last_reply
 from jobs.models import Job
 from jobs.runtime.inline import run_here
 from jobs.services import answer_question

@@ -7,7 +7,7 @@ from dotenv import dotenv_values
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jobs.lib.env_files import MAX_FILE_BYTES, read_env_file
+from jobs.files.env import MAX_FILE_BYTES, read_env_file
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jobs.errors import InvalidInput
-from jobs.lib.record_files import read_records
+from jobs.files.records import read_records
 
 HEADER = ("question", "answer")
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jobs.errors import InvalidInput
-from jobs.lib.textfiles import decode_text, read_text
+from jobs.files.text import decode_text, read_text
 
 WESTERN = "Le café plante à l'étape 2\nGröße stimmt nicht\n"
 

@@ -14,11 +14,10 @@ from pydantic import BaseModel
 from evals.scorers.judge import judge_job
 from evals.scorers.rubrics import rubric_for
 from jobs.costs.budget import Budget
-from jobs.graphs import chat_models
-from jobs.lib import model_quirks
+from jobs.graphs import chat_models, structured_output
 from jobs.models import Job
-from jobs.triage.consult import consult
-from jobs.triage.context import TriageContext
+from jobs.triage.graph.consult import consult
+from jobs.triage.graph.context import TriageContext
 from tests.fakes.providers import Answer, limit_of
 from tests.support.factories import JobFactory
 
@@ -38,7 +37,7 @@ def server(provider, monkeypatch, settings, db):
         monkeypatch.setenv(name, provider.url)
     for name in ("OPENAI", "ANTHROPIC", "DEEPSEEK"):
         monkeypatch.setenv(f"{name}_API_KEY", "loopback-test-key")
-    monkeypatch.setattr(model_quirks, "_known", {})
+    monkeypatch.setattr(structured_output, "_known", {})
     settings.AGENTOPS_MODEL_RETRIES = 0
     provider.responder = lambda body: Answer(tool_call=CLASSIFIED)
     chat_models._client.cache_clear()

@@ -3,7 +3,7 @@ import subprocess
 import pytest
 
 from jobs.lib.release import commit_of, current_release
-from jobs.lib.tracebacks import masked_traceback
+from jobs.privacy.errors import masked_traceback
 
 
 def git(folder, *words):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from langchain_core.load import dumpd
 from langchain_core.messages import AIMessage, HumanMessage, ToolMessage, messages_to_dict
 
-from jobs.lib.messages import (
+from jobs.messages import (
     Attachment,
     beside_conversation,
     conversation_in,

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jobs.lib import pieces
+from jobs.pieces import cutting
 from tests.support.graphs.memoir import prose
 
 TEXTS = st.builds(prose, st.integers(0, 5), st.sampled_from([10, 200, 2000]))
@@ -27,12 +27,12 @@ VALUES = st.recursive(
 
 def store(value, stored):
     """Returns the bytes that it added."""
-    cutter = pieces.Cutter(stored)
+    cutter = cutting.Cutter(stored)
     digest, new = cutter.split(pack(value)), cutter.new
     assert not new.keys() & stored.keys()
     stored |= new
-    assert pieces.join(digest, stored) == pack(value)
-    return sum(len(each.body) + len(each.refs) * pieces.DIGEST_BYTES for each in new.values())
+    assert cutting.join(digest, stored) == pack(value)
+    return sum(len(each.body) + len(each.refs) * cutting.DIGEST_BYTES for each in new.values())
 
 
 @given(st.lists(VALUES, min_size=1, max_size=4))
@@ -45,9 +45,9 @@ def test_whatever_is_cut_joins_to_the_same_bytes(values):
 def test_another_encoders_bytes_are_kept_as_they_are():
     roomy_one = b"\xcd\x00\x01"
     data = b"\x92" + pack(prose(1)) + roomy_one
-    cutter = pieces.Cutter(())
+    cutter = cutting.Cutter(())
 
-    assert pieces.join(cutter.split(data), cutter.new) == data
+    assert cutting.join(cutter.split(data), cutter.new) == data
 
 
 @pytest.mark.parametrize("size", [40, 1000])
@@ -78,6 +78,6 @@ def test_what_a_step_adds_is_kept_once_with_the_list_that_it_joins():
 
 def test_the_work_for_one_value_is_bounded():
     stored = {}
-    store([prose(number, 200) for number in range(pieces.MOST_NEW_PIECES * 2)], stored)
+    store([prose(number, 200) for number in range(cutting.MOST_NEW_PIECES * 2)], stored)
 
-    assert len(stored) <= pieces.MOST_NEW_PIECES + 1
+    assert len(stored) <= cutting.MOST_NEW_PIECES + 1

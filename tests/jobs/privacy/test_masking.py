@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from langgraph.func import entrypoint
 from langsmith import traceable
 
-from jobs.lib.jsonable import describe_error
-from jobs.lib.masked_output import MaskedStream
-from jobs.lib.redaction import hold_secrets_of, mask_secrets, mask_text, own_secrets
+from jobs.privacy.errors import describe_error
+from jobs.privacy.masked_output import MaskedStream
+from jobs.privacy.redaction import hold_secrets_of, mask_secrets, mask_text, own_secrets
 from observability.logs import JsonFormatter, PlainFormatter
 
 # Put together here, so that no scanner takes this file for a leak.

@@ -6,7 +6,7 @@ from django.core.exceptions import ImproperlyConfigured
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jobs.lib.redaction import keep_only, redact, redact_text
+from jobs.privacy.redaction import keep_only, redact, redact_text
 
 # Put together here, so that no scanner takes this file for a leak.
 RANDOM = "a1B2c3D4e5" * 4

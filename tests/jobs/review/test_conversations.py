@@ -3,7 +3,7 @@ from decimal import Decimal
 import pytest
 
 from agentops_site.access.roles import Role
-from jobs.lib.messages import conversation_in, last_question, last_reply
+from jobs.messages import conversation_in, last_question, last_reply
 from jobs.models import Job, Thread
 from jobs.review.services import decide, send_to_review
 from jobs.runtime.inline import run_here

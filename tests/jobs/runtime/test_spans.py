@@ -3,7 +3,7 @@ import json
 import pytest
 from langchain_core.messages import AIMessage, HumanMessage
 
-from jobs.lib.messages import conversation_in
+from jobs.messages import conversation_in
 from jobs.runtime.spans import newest_messages, span_content
 
 

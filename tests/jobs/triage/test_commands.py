@@ -6,8 +6,8 @@ from django.core.management import CommandError, call_command
 from rich.console import Console
 
 from jobs.models import Job, Purpose
-from jobs.repositories.examples import EXAMPLES, run_examples
-from jobs.triage.nodes.writer import UNANSWERED
+from jobs.triage.examples import EXAMPLES, run_examples
+from jobs.triage.graph.nodes.writer import UNANSWERED
 from tests.support.fixtures_code import CRASH
 
 pytestmark = pytest.mark.django_db(transaction=True)

@@ -6,10 +6,10 @@ import pytest
 
 from jobs.errors import InvalidInput
 from jobs.models import SpanKind
-from jobs.repositories.models import Repository
 from jobs.runtime.inline import run_here
 from jobs.services import submit_job
-from jobs.triage.nodes.writer import CUT_SHORT
+from jobs.triage.code.models import Repository
+from jobs.triage.graph.nodes.writer import CUT_SHORT
 from tests.fakes.openai import Reply, schema_name
 from tests.support.fixtures_code import CRASH, MODEL_ANSWERS
 

@@ -1,5 +1,5 @@
-from jobs.repositories.models import IndexStatus, Repository
-from jobs.repositories.tasks import request_indexing
+from jobs.triage.code.models import IndexStatus, Repository
+from jobs.triage.code.tasks import request_indexing
 from tests.support.fixtures_code import CRASH
 from tests.support.waiting import wait_until
 

@@ -1,8 +1,8 @@
 import pytest
 
 from jobs.models import Purpose
-from jobs.repositories.web import query_for
-from jobs.triage.nodes.writer import WEB_FAILED
+from jobs.triage.graph.nodes.writer import WEB_FAILED
+from jobs.triage.web import query_for
 from tests.fakes.loopback import LoopbackServer, Response
 from tests.support.fixtures_code import CRASH
 

@@ -9,14 +9,14 @@ from pathlib import Path, PurePosixPath
 
 import tantivy
 
-from jobs.repositories.index import layout
-from jobs.repositories.index.coverage import Coverage
-from jobs.repositories.index.definitions import find_definitions
-from jobs.repositories.index.files import text_or_nothing
-from jobs.repositories.index.survey import entry_of, survey
-from jobs.triage.codebase import Role, SourceFile
-from jobs.triage.source_text import code_only
-from jobs.triage.words import words_of
+from jobs.triage.code.index import layout
+from jobs.triage.code.index.coverage import Coverage
+from jobs.triage.code.index.definitions import find_definitions
+from jobs.triage.code.index.files import text_or_nothing
+from jobs.triage.code.index.survey import entry_of, survey
+from jobs.triage.graph.codebase import Role, SourceFile
+from jobs.triage.graph.source_text import code_only
+from jobs.triage.graph.words import words_of
 
 Progress = Callable[[int, int], None]  # files done, files in all
 

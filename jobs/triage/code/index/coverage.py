@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from jobs.repositories.index.files import LeftOut
+from jobs.triage.code.index.files import LeftOut
 
 _ROLE_NAMES = {"test": "tests", "other": "documents, examples and other text"}
 _MOST_NAMED = 8

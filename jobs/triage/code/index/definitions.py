@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from tree_sitter import Language, Parser, Query, QueryCursor, Range
 
-from jobs.triage.codebase import Definition
+from jobs.triage.graph.codebase import Definition
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path, PurePosixPath
 
-from jobs.lib.textfiles import decode_text
-from jobs.repositories.git import GitFailed, run_git
-from jobs.repositories.index.patterns import Pattern, ignore_rules
+from jobs.files.text import decode_text
+from jobs.triage.code.git import GitFailed, run_git
+from jobs.triage.code.index.patterns import Pattern, ignore_rules
 
 LARGEST_FILE_BYTES = 1_000_000
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import tantivy
 from tantivy import Occur, Query
 
-from jobs.repositories.index import layout
-from jobs.triage.codebase import Definition, FileFacts, Role, SourceFile, View
-from jobs.triage.words import words_of
+from jobs.triage.code.index import layout
+from jobs.triage.graph.codebase import Definition, FileFacts, Role, SourceFile, View
+from jobs.triage.graph.words import words_of
 
 _MOST_QUERY_WORDS = 400
 _MOST_DEFINITIONS = 50

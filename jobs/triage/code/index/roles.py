@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from jobs.repositories.index.patterns import Pattern
-from jobs.triage.codebase import Role
+from jobs.triage.code.index.patterns import Pattern
+from jobs.triage.graph.codebase import Role
 
 AttributeRule = tuple[Pattern, str, bool | None]
 

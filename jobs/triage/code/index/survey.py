@@ -5,13 +5,13 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jobs.repositories.index import roles
-from jobs.repositories.index.coverage import Coverage
-from jobs.repositories.index.files import LeftOut, list_files, read_source, text_or_nothing
-from jobs.repositories.index.languages import language_of
-from jobs.repositories.index.layout import Entry
-from jobs.repositories.index.patterns import attribute_rules
-from jobs.triage.codebase import Role
+from jobs.triage.code.index import roles
+from jobs.triage.code.index.coverage import Coverage
+from jobs.triage.code.index.files import LeftOut, list_files, read_source, text_or_nothing
+from jobs.triage.code.index.languages import language_of
+from jobs.triage.code.index.layout import Entry
+from jobs.triage.code.index.patterns import attribute_rules
+from jobs.triage.graph.codebase import Role
 
 _ATTRIBUTES = ".gitattributes"
 

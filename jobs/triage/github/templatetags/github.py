@@ -10,12 +10,12 @@ from jobs.console.lists import BoundedCount, bounded_count
 from jobs.errors import InvalidInput
 from jobs.models import Job, ReviewStatus
 from jobs.outbox.models import Message, MessageStatus
-from jobs.repositories.github import posting
-from jobs.repositories.github.addresses import IssueAddress, parse_issue_url
-from jobs.repositories.github.comments import MARKER, WITHDRAWN, write_comment
-from jobs.repositories.github.intake import NOT_STARTED
-from jobs.repositories.github.models import Issue, Report, digest
-from jobs.repositories.reports.reading import report_of
+from jobs.triage.github import posting
+from jobs.triage.github.addresses import IssueAddress, parse_issue_url
+from jobs.triage.github.comments import MARKER, WITHDRAWN, write_comment
+from jobs.triage.github.intake import NOT_STARTED
+from jobs.triage.github.models import Issue, Report, digest
+from jobs.triage.reports import report_of
 
 register = template.Library()
 

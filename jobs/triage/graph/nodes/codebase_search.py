@@ -4,14 +4,14 @@ from typing import Any
 
 from langgraph.runtime import Runtime
 
-from jobs.triage import prompts
-from jobs.triage.codebase import Codebase
-from jobs.triage.consult import consult
-from jobs.triage.context import TriageContext
-from jobs.triage.grounding import check_prose, place_exists
-from jobs.triage.ranking.model import MOST_FINDINGS
-from jobs.triage.state import Finding, TriageState, full_body
-from jobs.triage.tools import read_code, search_code
+from jobs.triage.graph import prompts
+from jobs.triage.graph.codebase import Codebase
+from jobs.triage.graph.consult import consult
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.grounding import check_prose, place_exists
+from jobs.triage.graph.ranking.model import MOST_FINDINGS
+from jobs.triage.graph.state import Finding, TriageState, full_body
+from jobs.triage.graph.tools import read_code, search_code
 
 
 def codebase_search(state: TriageState, runtime: Runtime[TriageContext]) -> dict[str, Any]:

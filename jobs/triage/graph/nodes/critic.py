@@ -4,12 +4,12 @@ from typing import Any
 
 from langgraph.runtime import Runtime
 
-from jobs.triage import prompts
-from jobs.triage.consult import consult
-from jobs.triage.context import TriageContext
-from jobs.triage.grounding import place_exists
-from jobs.triage.state import TriageState
-from jobs.triage.tools import read_code
+from jobs.triage.graph import prompts
+from jobs.triage.graph.consult import consult
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.grounding import place_exists
+from jobs.triage.graph.state import TriageState
+from jobs.triage.graph.tools import read_code
 
 MOST_SEARCH_ROUNDS = 2
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from langgraph.types import interrupt
 
-from jobs.triage.evidence import shorten
-from jobs.triage.state import TriageState
+from jobs.triage.graph.evidence import shorten
+from jobs.triage.graph.state import TriageState
 
 NO_ANSWER = {"timed_out": True}
 

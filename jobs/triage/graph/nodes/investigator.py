@@ -4,14 +4,14 @@ from typing import Any
 
 from langgraph.runtime import Runtime
 
-from jobs.triage import prompts
-from jobs.triage.consult import consult
-from jobs.triage.context import TriageContext
-from jobs.triage.evidence import Evidence, read_evidence
-from jobs.triage.issue_forms import read_forms
-from jobs.triage.kinds import classify_kind
-from jobs.triage.severity import classify_severity
-from jobs.triage.state import TriageState, full_body
+from jobs.triage.graph import prompts
+from jobs.triage.graph.consult import consult
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.evidence import Evidence, read_evidence
+from jobs.triage.graph.issue_forms import read_forms
+from jobs.triage.graph.kinds import classify_kind
+from jobs.triage.graph.severity import classify_severity
+from jobs.triage.graph.state import TriageState, full_body
 
 
 def investigator(state: TriageState, runtime: Runtime[TriageContext]) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from typing import Literal
 from langgraph.runtime import Runtime
 from langgraph.types import Command
 
-from jobs.triage.calibration import calibrated
-from jobs.triage.consult import writer_reserve
-from jobs.triage.context import TriageContext
-from jobs.triage.nodes.human_input import QUESTIONS
-from jobs.triage.state import TriageState
+from jobs.triage.graph.calibration import calibrated
+from jobs.triage.graph.consult import writer_reserve
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.nodes.human_input import QUESTIONS
+from jobs.triage.graph.state import TriageState
 
 MOST_HOPS = 12
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from langgraph.runtime import Runtime
 
-from jobs.triage.context import SourceUnavailable, TriageContext
-from jobs.triage.state import TriageState, full_body
+from jobs.triage.graph.context import SourceUnavailable, TriageContext
+from jobs.triage.graph.state import TriageState, full_body
 
 logger = logging.getLogger(__name__)
 

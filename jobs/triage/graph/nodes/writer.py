@@ -4,12 +4,12 @@ from typing import Any
 
 from langgraph.runtime import Runtime
 
-from jobs.triage import prompts
-from jobs.triage.consult import consult
-from jobs.triage.context import TriageContext
-from jobs.triage.drafts import draft_from_evidence
-from jobs.triage.grounding import check_prose
-from jobs.triage.state import TriageState, full_body
+from jobs.triage.graph import prompts
+from jobs.triage.graph.consult import consult
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.drafts import draft_from_evidence
+from jobs.triage.graph.grounding import check_prose
+from jobs.triage.graph.state import TriageState, full_body
 
 CUT_SHORT = "This triage was cut short by its budget."
 UNANSWERED = "A request for more detail went unanswered, so this is a best effort."

@@ -2,10 +2,10 @@
 
 import re
 
-from jobs.triage.codebase import Codebase, Role
-from jobs.triage.evidence import Evidence
-from jobs.triage.paths import role_at
-from jobs.triage.ranking.suspects import Clue, Suspects
+from jobs.triage.graph.codebase import Codebase, Role
+from jobs.triage.graph.evidence import Evidence
+from jobs.triage.graph.paths import role_at
+from jobs.triage.graph.ranking.suspects import Clue, Suspects
 
 # ISO 639-1. English is left out, as issues mention it for other reasons.
 _CODES = dict(

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import PurePosixPath
 
-from jobs.triage.codebase import Codebase, Definition, Role
-from jobs.triage.evidence import Evidence
-from jobs.triage.paths import ENTRY_FILES, module_of, resolve_path, role_at
-from jobs.triage.project import plain
-from jobs.triage.ranking.suspects import Clue, Suspects
-from jobs.triage.traces import Frame
+from jobs.triage.graph.codebase import Codebase, Definition, Role
+from jobs.triage.graph.evidence import Evidence
+from jobs.triage.graph.paths import ENTRY_FILES, module_of, resolve_path, role_at
+from jobs.triage.graph.project import plain
+from jobs.triage.graph.ranking.suspects import Clue, Suspects
+from jobs.triage.graph.traces import Frame
 
 _MOST_HOLDERS = 8  # a name that more files than this define points at none
 _MOST_NAMESAKES = 3

@@ -4,20 +4,20 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 
-from jobs.triage.codebase import Codebase, Role, SourceFile
-from jobs.triage.evidence import Evidence
-from jobs.triage.kinds import classify_kind
-from jobs.triage.paths import module_of, role_at
-from jobs.triage.project import own_names, plain
-from jobs.triage.ranking.locales import match_locales
-from jobs.triage.ranking.mentions import match_mentions
-from jobs.triage.ranking.neighbours import follow_neighbours
-from jobs.triage.ranking.places import describe
-from jobs.triage.ranking.suspects import Clue, Suspect, Suspects
-from jobs.triage.ranking.traits import add_traits, match_spelled_names
-from jobs.triage.ranking.weights import FIRST_PASS, NONE_OF_THESE, WEIGHTS
-from jobs.triage.ranking.wording import match_wording
-from jobs.triage.state import Finding
+from jobs.triage.graph.codebase import Codebase, Role, SourceFile
+from jobs.triage.graph.evidence import Evidence
+from jobs.triage.graph.kinds import classify_kind
+from jobs.triage.graph.paths import module_of, role_at
+from jobs.triage.graph.project import own_names, plain
+from jobs.triage.graph.ranking.locales import match_locales
+from jobs.triage.graph.ranking.mentions import match_mentions
+from jobs.triage.graph.ranking.neighbours import follow_neighbours
+from jobs.triage.graph.ranking.places import describe
+from jobs.triage.graph.ranking.suspects import Clue, Suspect, Suspects
+from jobs.triage.graph.ranking.traits import add_traits, match_spelled_names
+from jobs.triage.graph.ranking.weights import FIRST_PASS, NONE_OF_THESE, WEIGHTS
+from jobs.triage.graph.ranking.wording import match_wording
+from jobs.triage.graph.state import Finding
 
 MOST_FINDINGS = 10
 _SHORTLIST = 40

@@ -7,12 +7,12 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import PurePosixPath
 
-from jobs.triage.codebase import Codebase, Definition, SourceFile
-from jobs.triage.evidence import Evidence
-from jobs.triage.paths import module_of, subject_of
-from jobs.triage.project import plain
-from jobs.triage.ranking.suspects import Clue, Suspect
-from jobs.triage.source_text import code_only
+from jobs.triage.graph.codebase import Codebase, Definition, SourceFile
+from jobs.triage.graph.evidence import Evidence
+from jobs.triage.graph.paths import module_of, subject_of
+from jobs.triage.graph.project import plain
+from jobs.triage.graph.ranking.suspects import Clue, Suspect
+from jobs.triage.graph.source_text import code_only
 
 _LEADERS = 5
 _TESTS = 5

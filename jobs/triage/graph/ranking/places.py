@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable, Iterator
 from itertools import groupby, islice
 
-from jobs.triage.codebase import Codebase, SourceFile
-from jobs.triage.evidence import SAYS_NOTHING, Evidence
-from jobs.triage.project import plain
-from jobs.triage.ranking.suspects import Clue, Suspect
-from jobs.triage.source_text import code_only
-from jobs.triage.state import Finding
-from jobs.triage.words import words_of
+from jobs.triage.graph.codebase import Codebase, SourceFile
+from jobs.triage.graph.evidence import SAYS_NOTHING, Evidence
+from jobs.triage.graph.project import plain
+from jobs.triage.graph.ranking.suspects import Clue, Suspect
+from jobs.triage.graph.source_text import code_only
+from jobs.triage.graph.state import Finding
+from jobs.triage.graph.words import words_of
 
 # Scores are shares of the best one, so even an unrelated issue has a best match. Where only
 # wording supports a file, its chance is cut unless this many of the issue's words are there.

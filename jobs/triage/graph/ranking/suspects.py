@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from jobs.triage.codebase import Definition
+from jobs.triage.graph.codebase import Definition
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import math
 import re
 from pathlib import PurePosixPath
 
-from jobs.triage.codebase import Codebase, Definition, SourceFile
-from jobs.triage.ranking.suspects import Clue, Suspect
-from jobs.triage.source_text import code_only, message_share
-from jobs.triage.words import spelled_out
+from jobs.triage.graph.codebase import Codebase, Definition, SourceFile
+from jobs.triage.graph.ranking.suspects import Clue, Suspect
+from jobs.triage.graph.source_text import code_only, message_share
+from jobs.triage.graph.words import spelled_out
 
 _BRANCH = re.compile(r"\n[ \t}]*(?:else )?(?:if|elif|elsif|unless|for|while|try|switch|match)\b")
 _MOST_CHARACTERS = 200_000

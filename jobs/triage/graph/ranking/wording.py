@@ -4,13 +4,13 @@ import re
 from collections import defaultdict
 from itertools import pairwise
 
-from jobs.triage.codebase import Codebase, Role, View
-from jobs.triage.evidence import SAYS_NOTHING, Evidence
-from jobs.triage.kinds import ASKS_FOR_WORK
-from jobs.triage.paths import role_at
-from jobs.triage.project import plain
-from jobs.triage.ranking.suspects import Clue, Suspects
-from jobs.triage.words import STOP_WORDS
+from jobs.triage.graph.codebase import Codebase, Role, View
+from jobs.triage.graph.evidence import SAYS_NOTHING, Evidence
+from jobs.triage.graph.kinds import ASKS_FOR_WORK
+from jobs.triage.graph.paths import role_at
+from jobs.triage.graph.project import plain
+from jobs.triage.graph.ranking.suspects import Clue, Suspects
+from jobs.triage.graph.words import STOP_WORDS
 
 _FILES_PER_SEARCH = 60
 _DEFINITIONS_PER_SEARCH = 120

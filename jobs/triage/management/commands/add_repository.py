@@ -5,9 +5,9 @@ from django.template.defaultfilters import pluralize
 from rich.console import Console
 
 from jobs.errors import Conflict, DomainError
-from jobs.repositories.index.coverage import Coverage
-from jobs.repositories.services import add_repository
-from jobs.repositories.terminal import indexing_bar
+from jobs.triage.code.index.coverage import Coverage
+from jobs.triage.code.services import add_repository
+from jobs.triage.terminal import indexing_bar
 
 
 class Command(BaseCommand):

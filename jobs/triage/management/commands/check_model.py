@@ -15,11 +15,11 @@ from jobs.costs.budget import Budget
 from jobs.costs.model_names import split_model_name
 from jobs.costs.prices import PriceList, Usage
 from jobs.graphs.chat_models import chat_model
-from jobs.lib.jsonable import describe_error
 from jobs.lib.money import format_usd
 from jobs.models import Job
-from jobs.triage.consult import consult
-from jobs.triage.context import TriageContext
+from jobs.privacy.errors import describe_error
+from jobs.triage.graph.consult import consult
+from jobs.triage.graph.context import TriageContext
 
 ISSUE = "Classify this issue as a bug, a feature or a question: The app crashes when I save."
 

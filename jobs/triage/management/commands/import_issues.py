@@ -5,13 +5,13 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.template.defaultfilters import pluralize
 
 from jobs.errors import DomainError
+from jobs.files.text import read_bytes
 from jobs.lib.terminal import plain
-from jobs.lib.textfiles import read_bytes
-from jobs.repositories.github.issues import list_issues
-from jobs.repositories.issues.models import IssueKind
-from jobs.repositories.issues.records import IssueRecord, clean_issue, read_issues
-from jobs.repositories.issues.services import import_issues
-from jobs.repositories.models import Repository
+from jobs.triage.code.models import Repository
+from jobs.triage.github.issues import list_issues
+from jobs.triage.issues.models import IssueKind
+from jobs.triage.issues.records import IssueRecord, clean_issue, read_issues
+from jobs.triage.issues.services import import_issues
 
 _PROGRESS_EVERY = 1000
 

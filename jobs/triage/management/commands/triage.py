@@ -14,17 +14,17 @@ from jobs.errors import DomainError
 from jobs.lib.arguments import dollars
 from jobs.lib.terminal import plain
 from jobs.models import Job
-from jobs.repositories.github.addresses import parse_issue_url
-from jobs.repositories.index.coverage import Coverage
-from jobs.repositories.issue_files import read_issue_file
-from jobs.repositories.reports.reading import TRIAGE
-from jobs.repositories.services import find_or_add_repository
-from jobs.repositories.terminal import indexing_bar, print_report
 from jobs.runtime.inline import run_here
 from jobs.serializers import JobSerializer
 from jobs.services import answer_question, submit_job
 from jobs.states import JobStatus
-from jobs.triage.nodes.human_input import NO_ANSWER
+from jobs.triage.code.index.coverage import Coverage
+from jobs.triage.code.services import find_or_add_repository
+from jobs.triage.github.addresses import parse_issue_url
+from jobs.triage.graph.nodes.human_input import NO_ANSWER
+from jobs.triage.issues.files import read_issue_file
+from jobs.triage.reports import TRIAGE
+from jobs.triage.terminal import indexing_bar, print_report
 
 # A script may leave standard input open and never write to it.
 _PIPE_WAIT_SECONDS = 2

@@ -16,8 +16,8 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from jobs.lib.arguments import whole_number
-from jobs.lib.jsonable import describe_error
 from jobs.models import Job
+from jobs.privacy.errors import describe_error
 from observability.backfill import out_of_date, refresh_summary
 from observability.langsmith.api import Api, LangSmithError
 from observability.langsmith.backfill import Comparer, Outcome, not_compared

@@ -7,12 +7,12 @@ from django.urls import reverse
 
 from evals.models import Dataset
 from jobs.errors import Forbidden
-from jobs.repositories.access import repositories_open_to
-from jobs.repositories.github.models import GitHubRepository
-from jobs.repositories.graph import SPEC
-from jobs.repositories.models import IndexStatus, Repository
 from jobs.runtime.inline import run_here
 from jobs.services import cancel_job, replay_job, submit_job
+from jobs.triage.code.access import repositories_open_to
+from jobs.triage.code.models import IndexStatus, Repository
+from jobs.triage.github.models import GitHubRepository
+from jobs.triage.spec import SPEC
 from tests.support.fixtures_code import CRASH
 
 URL = "https://github.com/acme/shop/issues/1"

@@ -5,9 +5,9 @@ from django.urls import reverse
 from django.utils import timezone
 
 from jobs.models import Lane
-from jobs.repositories.models import IndexPart, IndexStatus, Repository
-from jobs.repositories.tasks import MOST_ATTEMPTS, resume_stuck_indexing
 from jobs.storage.queue import get_queue
+from jobs.triage.code.models import IndexPart, IndexStatus, Repository
+from jobs.triage.code.tasks import MOST_ATTEMPTS, resume_stuck_indexing
 
 pytestmark = pytest.mark.django_db(transaction=True)
 

@@ -2,11 +2,11 @@ import shutil
 
 import pytest
 
-from jobs.repositories.index.build import build_index
-from jobs.repositories.index.definitions import find_definitions
-from jobs.repositories.index.layout import read_manifest
-from jobs.repositories.index.reader import IndexedCode
-from jobs.triage.codebase import View
+from jobs.triage.code.index.build import build_index
+from jobs.triage.code.index.definitions import find_definitions
+from jobs.triage.code.index.layout import read_manifest
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.graph.codebase import View
 from tests.support.fixtures_code import write_tree
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from jobs.repositories.index.files import LeftOut, list_files
+from jobs.triage.code.index.files import LeftOut, list_files
 from tests.support.fixtures_code import write_tree
 
 FOLDERS = ("", "a/", "b/", "a/b/", "a/b/a/", "c.d/")

@@ -2,9 +2,9 @@
 
 from django.db import connections
 
-from jobs.repositories.issues.services import store_issue
 from jobs.runtime.inline import run_here
 from jobs.services import submit_job
+from jobs.triage.issues.services import store_issue
 from tests.support.fixtures_code import CRASH
 
 

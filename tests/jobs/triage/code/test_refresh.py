@@ -10,21 +10,21 @@ from django.utils import timezone
 
 from jobs.errors import InvalidInput
 from jobs.models import Lane
-from jobs.repositories import services
-from jobs.repositories.index import build, layout
-from jobs.repositories.models import IndexStatus, Repository
-from jobs.repositories.services import add_repository, open_code
-from jobs.repositories.tasks import (
+from jobs.storage.queue import get_queue
+from jobs.triage.code import services
+from jobs.triage.code.index import build, layout
+from jobs.triage.code.models import IndexStatus, Repository
+from jobs.triage.code.services import add_repository, open_code
+from jobs.triage.code.tasks import (
     index_pending,
     refresh_cloned_repositories,
     request_indexing,
     resume_stuck_indexing,
 )
-from jobs.storage.queue import get_queue
-from jobs.triage.evidence import read_evidence
-from jobs.triage.ranking.model import rank_files
-from tests.jobs.repositories.test_admin import work_off_the_queue
-from tests.jobs.repositories.test_services import commit_all
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.ranking.model import rank_files
+from tests.jobs.triage.code.test_admin import work_off_the_queue
+from tests.jobs.triage.code.test_services import commit_all
 from tests.support.fixtures_code import CRASH, write_tree
 
 pytestmark = pytest.mark.django_db(transaction=True)

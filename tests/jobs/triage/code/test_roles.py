@@ -1,6 +1,6 @@
 import pytest
 
-from jobs.repositories.index.survey import survey
+from jobs.triage.code.index.survey import survey
 from tests.support.fixtures_code import write_tree
 
 CODE = "int a() {\n  return 1;\n}\n"

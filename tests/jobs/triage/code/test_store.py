@@ -1,6 +1,6 @@
 import os
 
-from jobs.repositories.store import scratch_folder
+from jobs.triage.code.store import scratch_folder
 
 
 def test_a_killed_processs_scratch_folder_is_removed_and_a_live_one_is_not(settings, tmp_path):

@@ -4,8 +4,8 @@ import pytest
 from django.urls import reverse
 
 from jobs.models import Job
-from jobs.repositories.github.models import GitHubRepository, Issue
-from jobs.repositories.models import Repository
+from jobs.triage.code.models import Repository
+from jobs.triage.github.models import GitHubRepository, Issue
 from tests.fakes.github import issues_event
 
 ISSUES = "/admin/github/issue/"

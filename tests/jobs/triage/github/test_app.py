@@ -6,10 +6,10 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from jobs.errors import Unavailable
-from jobs.repositories.github import auth, client, issues
-from jobs.repositories.github.comments import MARKER
+from jobs.triage.github import auth, client, issues
+from jobs.triage.github.comments import MARKER
 from tests.fakes.github import APP_ID, TOKEN
-from tests.jobs.repositories.github.test_posting import issue, posted, triage  # noqa: F401
+from tests.jobs.triage.github.test_posting import issue, posted, triage  # noqa: F401
 from tests.support.environment import clean_environment
 from tests.support.stack import ROOT
 

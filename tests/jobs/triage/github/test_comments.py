@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from jobs.models import Job
-from jobs.repositories.github.comments import ZERO_WIDTH_SPACE, make_inert, write_comment
-from jobs.repositories.github.models import GitHubRepository, Issue
-from jobs.repositories.models import Repository
+from jobs.triage.code.models import Repository
+from jobs.triage.github.comments import ZERO_WIDTH_SPACE, make_inert, write_comment
+from jobs.triage.github.models import GitHubRepository, Issue
 from tests.fakes.github import LONGEST_COMMENT, TOKEN
 
 COMMIT = "c0ffee12" * 5

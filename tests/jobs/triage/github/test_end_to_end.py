@@ -8,8 +8,8 @@ from playwright.sync_api import expect
 
 from jobs.models import Job
 from jobs.outbox.models import PENDING, Message
-from jobs.repositories.services import add_repository
 from jobs.review.models import ReviewItem
+from jobs.triage.code.services import add_repository
 from tests.fakes.github import delivery
 from tests.support.waiting import wait_until
 

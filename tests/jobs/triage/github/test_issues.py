@@ -8,8 +8,8 @@ from django.db import connection
 
 from jobs.models import Job
 from jobs.outbox.channels import DeliveryError
-from jobs.repositories.github import client, issues
-from jobs.repositories.issues.models import EarlierIssue
+from jobs.triage.github import client, issues
+from jobs.triage.issues.models import EarlierIssue
 from tests.fakes.loopback import Response
 from tests.support.fixtures_code import CRASH
 

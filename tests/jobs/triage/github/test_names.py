@@ -3,11 +3,11 @@ import subprocess
 import pytest
 
 from jobs.errors import InvalidInput
-from jobs.repositories.github.addresses import IssueAddress, name_in_remote, parse_issue_url
-from jobs.repositories.github.models import GitHubRepository
-from jobs.repositories.github.names import find_repository, github_name
-from jobs.repositories.models import Repository
-from jobs.repositories.services import add_repository
+from jobs.triage.code.models import Repository
+from jobs.triage.code.services import add_repository
+from jobs.triage.github.addresses import IssueAddress, name_in_remote, parse_issue_url
+from jobs.triage.github.models import GitHubRepository
+from jobs.triage.github.names import find_repository, github_name
 
 
 @pytest.mark.parametrize(

@@ -7,15 +7,15 @@ from django.utils import timezone
 from jobs.models import Job, Purpose
 from jobs.outbox.models import Lane, Message, MessageStatus
 from jobs.outbox.services import send_again
-from jobs.repositories.github import channel, receivers
-from jobs.repositories.github.comments import MARKER, WITHDRAWN
-from jobs.repositories.github.models import GitHubRepository, Issue
-from jobs.repositories.github.templatetags.github import github_panel
 from jobs.review.intake import review_if_doubtful
 from jobs.review.services import decide, give_feedback, send_to_review
 from jobs.runtime.inline import run_here
 from jobs.services import answer_question, replay_job
 from jobs.signals import job_finished
+from jobs.triage.github import channel, receivers
+from jobs.triage.github.comments import MARKER, WITHDRAWN
+from jobs.triage.github.models import GitHubRepository, Issue
+from jobs.triage.github.templatetags.github import github_panel
 from tests.fakes.github import issues_event
 from tests.support.delivery import deliver_due
 from tests.support.factories import JobFactory

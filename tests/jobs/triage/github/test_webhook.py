@@ -10,14 +10,14 @@ from django.utils import timezone
 
 from jobs.costs.models import SpendingCap
 from jobs.models import Job
-from jobs.repositories.github.intake import start_waiting_issues
-from jobs.repositories.github.issues import list_issues
-from jobs.repositories.github.models import GitHubRepository, Intake, Issue
-from jobs.repositories.issues.models import EarlierIssue
-from jobs.repositories.models import Repository
-from jobs.repositories.services import add_repository, index_repository
 from jobs.services import cancel_job
 from jobs.services.retention import erase_job
+from jobs.triage.code.models import Repository
+from jobs.triage.code.services import add_repository, index_repository
+from jobs.triage.github.intake import start_waiting_issues
+from jobs.triage.github.issues import list_issues
+from jobs.triage.github.models import GitHubRepository, Intake, Issue
+from jobs.triage.issues.models import EarlierIssue
 from tests.fakes.github import issues_event
 
 REAL_PAYLOADS = Path(__file__).parents[5] / "shared/data/github-webhooks"

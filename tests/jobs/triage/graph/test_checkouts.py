@@ -2,13 +2,13 @@
 
 import pytest
 
-from jobs.repositories.index.build import build_index
-from jobs.repositories.index.reader import IndexedCode
-from jobs.triage.evidence import read_evidence
-from jobs.triage.issue_forms import read_forms
-from jobs.triage.kinds import classify_kind
-from jobs.triage.project import own_names
-from jobs.triage.ranking.model import rank_files, shortlist
+from jobs.triage.code.index.build import build_index
+from jobs.triage.code.index.reader import IndexedCode
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.issue_forms import read_forms
+from jobs.triage.graph.kinds import classify_kind
+from jobs.triage.graph.project import own_names
+from jobs.triage.graph.ranking.model import rank_files, shortlist
 from tests.support.fixtures_code import write_tree
 
 ROUND = "function roundCents(amount) {\n  if (amount) return Math.floor(amount * 100) / 100\n}\n"

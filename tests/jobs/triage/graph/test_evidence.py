@@ -1,9 +1,9 @@
 import pytest
 
-from jobs.triage.evidence import read_evidence
-from jobs.triage.kinds import classify_kind
-from jobs.triage.severity import classify_severity
-from jobs.triage.traces import Frame, read_frames
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.kinds import classify_kind
+from jobs.triage.graph.severity import classify_severity
+from jobs.triage.graph.traces import Frame, read_frames
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ from langchain_openai import ChatOpenAI
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.types import Command
 
-from jobs.triage.context import TriageContext
-from jobs.triage.graph import build_graph
-from jobs.triage.nodes.human_input import NO_ANSWER
-from jobs.triage.nodes.supervisor import MOST_HOPS
-from jobs.triage.nodes.writer import CUT_SHORT, UNANSWERED
+from jobs.triage.graph.context import TriageContext
+from jobs.triage.graph.nodes.human_input import NO_ANSWER
+from jobs.triage.graph.nodes.supervisor import MOST_HOPS
+from jobs.triage.graph.nodes.writer import CUT_SHORT, UNANSWERED
+from jobs.triage.graph.wiring import build_graph
 from tests.fakes.openai import Reply, schema_name
 from tests.support.fixtures_code import CRASH, MODEL_ANSWERS
 

@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jobs.triage.evidence import read_evidence
-from jobs.triage.grounding import place_exists
-from jobs.triage.paths import resolve_path
-from jobs.triage.ranking.model import rank_files
+from jobs.triage.graph.evidence import read_evidence
+from jobs.triage.graph.grounding import place_exists
+from jobs.triage.graph.paths import resolve_path
+from jobs.triage.graph.ranking.model import rank_files
 from tests.support.fixtures_code import CRASH
 
 

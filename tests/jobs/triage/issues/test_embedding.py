@@ -3,11 +3,11 @@ import sys
 import numpy as np
 import pytest
 
-from jobs.repositories.issues import embedding
-from jobs.repositories.issues.history import EarlierIssues
-from jobs.repositories.issues.models import EarlierIssue
-from jobs.repositories.issues.services import store_issue
-from jobs.triage.learning import KindModel, Lesson, wording_of
+from jobs.triage.graph.learning import KindModel, Lesson, wording_of
+from jobs.triage.issues import embedding
+from jobs.triage.issues.history import EarlierIssues
+from jobs.triage.issues.models import EarlierIssue
+from jobs.triage.issues.services import store_issue
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jobs.errors import InvalidInput
-from jobs.repositories.issue_files import IssueText, parse_issue
+from jobs.triage.issues.files import IssueText, parse_issue
 
 
 @pytest.mark.parametrize(

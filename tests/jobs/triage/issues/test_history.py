@@ -7,11 +7,11 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.urls import reverse
 
-from jobs.repositories.issues.models import EarlierIssue
-from jobs.repositories.issues.services import forget_issue, store_issue
-from jobs.repositories.services import add_repository
 from jobs.review.models import Reason, Verdict
 from jobs.review.services import decide, send_to_review
+from jobs.triage.code.services import add_repository
+from jobs.triage.issues.models import EarlierIssue
+from jobs.triage.issues.services import forget_issue, store_issue
 from tests.support.fixtures_code import CRASH
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.usefixtures("shop_repository")]

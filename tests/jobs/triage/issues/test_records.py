@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jobs.errors import InvalidInput
-from jobs.repositories.issues.labels import kind_of
-from jobs.repositories.issues.models import EarlierIssue, LabelMapping
-from jobs.repositories.issues.records import IssueRecord, read_issues
+from jobs.triage.issues.labels import kind_of
+from jobs.triage.issues.models import EarlierIssue, LabelMapping
+from jobs.triage.issues.records import IssueRecord, read_issues
 
 ONE = {"number": 1, "title": "Slow", "body": None, "labels": [{"id": "x", "name": "bug"}]}
 TWO = {"number": "2", "title": "\x1b[32m Gift\ncards ", "body": "a\r\nb", "labels": ["feature"]}

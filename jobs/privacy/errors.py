@@ -1,14 +1,28 @@
-"""A traceback that is safe to store."""
+"""An error's message and traceback, in a form that is safe to store."""
 
 import traceback
 
 from django.conf import settings
 
-from jobs.lib.jsonable import clean_text, describe_error
-from jobs.lib.redaction import mask_text, redact_text
+from jobs.lib.text import LONGEST_CREDENTIAL, clean_text, clip_text
+from jobs.privacy.redaction import mask_text, redact_text
 
 MOST_FRAMES = 30
 MOST_ERRORS = 5
+
+
+def describe_error(error: BaseException, max_chars: int = 2000) -> str:
+    """The error's type and message, with credentials masked."""
+    try:
+        message = str(error)
+    except Exception:
+        message = ""
+    name = type(error).__name__
+    # Mask before the cut, since half a key no longer looks like one.
+    reach = max_chars + LONGEST_CREDENTIAL
+    head, rest = mask_text(message[:reach]), message[reach:]
+    text = f"{name}: {head}" if message else name
+    return clip_text(text + rest, min(max_chars, len(text)))
 
 
 def masked_traceback(error: BaseException) -> str:

@@ -1,0 +1,1 @@
+"""Cutting values into pieces, so that what repeats is stored once, and joining them again."""

@@ -1,0 +1,1 @@
+"""Redaction of what leaves, and masking of credentials in what is shown or logged."""

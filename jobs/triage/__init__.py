@@ -1,0 +1,1 @@
+"""The built-in agent, which triages GitHub issues. It plugs in through `spec.SPEC`."""

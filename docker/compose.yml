@@ -1,4 +1,4 @@
-# Settings come from docker/.env: see docs/deployment.md.
+# Settings come from docker/.env: see docs/guide/deployment.md.
 name: agentops
 
 x-agentops: &agentops

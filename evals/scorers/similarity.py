@@ -1,4 +1,4 @@
-"""How alike two texts are, for a run with no judge. docs/conversation-evals.md states it."""
+"""How alike two texts are, for a run with no judge. docs/reference/scores.md states it."""
 
 import re
 import unicodedata

@@ -59,7 +59,8 @@ def behind_nginx(stack, tmp_path):
         production = {"AGENTOPS_HTTPS_ONLY": "true", "AGENTOPS_PUBLIC_URL": url}
         stack.serve(env=env | production | {"FORWARDED_ALLOW_IPS": trusted})
         certificate, key = self_signed(tmp_path)
-        server = re.search(r"(?s)```nginx(.*?)```", (ROOT / "docs/deployment.md").read_text())[1]
+        page = (ROOT / "docs/guide/deployment.md").read_text()
+        server = re.search(r"(?s)```nginx(.*?)```", page)[1]
         for documented, here in {
             "listen 443": f"listen 127.0.0.1:{port}",
             "/etc/ssl/agentops.crt": certificate,

@@ -147,7 +147,7 @@ def test_a_mistyped_privacy_switch_in_a_graphs_file_is_refused(load):
 
 
 def test_the_manual_lists_every_setting_and_no_other():
-    page = (ROOT / "docs/settings.md").read_text()
+    page = (ROOT / "docs/reference/settings.md").read_text()
     own, _, _ = page.partition("## Read by libraries")
 
     assert set(re.findall(r"(?m)^\| `([A-Z_0-9]+)` \|", own)) == set(configured.defaults)
@@ -155,7 +155,7 @@ def test_the_manual_lists_every_setting_and_no_other():
 
 def test_every_table_of_the_manual_has_the_true_defaults():
     checked = 0
-    for page in (ROOT / "docs").glob("*.md"):
+    for page in (ROOT / "docs").rglob("*.md"):
         for name, shown in re.findall(
             r"(?m)^\| `([A-Z_0-9]+)` \| ([^|]*) \|.*\|", page.read_text()
         ):

@@ -21,8 +21,8 @@ from evals.scorers.judge import judge_job
 from evals.scorers.material import completed_turns
 from jobs.lib.db import released_connection
 from jobs.models import Job, Purpose
+from jobs.review.intake import send_to_review
 from jobs.review.models import Reason
-from jobs.review.services import send_to_review
 from jobs.services.breakpoints import stopped_mid_turn
 from jobs.services.turns import unfinished_jobs
 from jobs.states import JobStatus

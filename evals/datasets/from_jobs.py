@@ -13,7 +13,8 @@ from jobs.graphs.registry import spec_or_default
 from jobs.graphs.run_config import is_server_key
 from jobs.messages import beside_conversation, conversation_in
 from jobs.models import Job, Question, QuestionOutcome, ReviewStatus
-from jobs.privacy.redaction import SECRET, mask_secrets
+from jobs.privacy.patterns import SECRET
+from jobs.privacy.redaction import mask_secrets
 from jobs.review.models import Feedback
 from jobs.review.tool_calls import calls_vouched_for
 from jobs.services.replays import turn_of

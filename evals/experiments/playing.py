@@ -16,10 +16,10 @@ from jobs.lib.db import released_connection
 from jobs.models import Job, Purpose, Question
 from jobs.runtime.inline import run_here
 from jobs.runtime.shutdown import shutdown
-from jobs.services import submit_job
 from jobs.services.control import resume_job
 from jobs.services.lifecycle import fail, lock_job
 from jobs.services.questions import MOST_DEFAULT_ANSWERS, answer_question, give_up_waiting
+from jobs.services.submission import submit_job
 from jobs.states import ErrorCode, JobStatus
 
 ZERO = Decimal(0)

@@ -12,7 +12,6 @@ from django.urls import URLPattern
 from django.utils import timezone
 from django.utils.html import format_html, format_html_join
 
-from jobs import services
 from jobs.admin import job_views
 from jobs.admin.job_search import JobChangeList
 from jobs.console import display
@@ -22,7 +21,8 @@ from jobs.console.job_rows import GraphFilter, with_titles
 from jobs.console.lists import LargeTableAdmin
 from jobs.console.rendering import user_of
 from jobs.models import Job, RequestedAction, ReviewStatus
-from jobs.review.services import send_to_review
+from jobs.review.intake import send_to_review
+from jobs.services.control import cancel_job, pause_job, resume_job
 from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, JobStatus
 
 
@@ -118,18 +118,18 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
     @admin.action(description="Pause", permissions=["view"])
     def pause(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=(JobStatus.QUEUED, JobStatus.RUNNING), requested_action="")
-        self.for_each(request, jobs, _as_user(services.pause_job, request), "Paused")
+        self.for_each(request, jobs, _as_user(pause_job, request), "Paused")
 
     @admin.action(description="Resume", permissions=["view"])
     def resume(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status=JobStatus.PAUSED)
-        self.for_each(request, jobs, _as_user(services.resume_job, request), "Resumed")
+        self.for_each(request, jobs, _as_user(resume_job, request), "Resumed")
 
     @admin.action(description="Cancel", permissions=["view"])
     def cancel(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=ACTIVE_STATUSES)
         jobs = jobs.exclude(requested_action=RequestedAction.CANCEL)
-        self.for_each(request, jobs, _as_user(services.cancel_job, request), "Cancelled")
+        self.for_each(request, jobs, _as_user(cancel_job, request), "Cancelled")
 
     @admin.action(description="Send to review", permissions=["view"])
     def review_selected(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:

@@ -11,7 +11,6 @@ from django.shortcuts import get_object_or_404, redirect
 from django.urls import reverse
 from django.views.decorators.http import require_POST
 
-from jobs import services
 from jobs.admin.question_prompts import Prompts, chosen
 from jobs.console.display import title_of
 from jobs.console.forms import TextField
@@ -20,16 +19,18 @@ from jobs.console.rendering import MOST_LISTED, page, user_of
 from jobs.errors import DomainError
 from jobs.graphs.registry import graph_names
 from jobs.models import Job
-from jobs.review.services import give_feedback, send_to_review
+from jobs.review.intake import give_feedback, send_to_review
+from jobs.services.control import cancel_job, pause_job, resume_job
 from jobs.services.permissions import is_admin
-from jobs.services.replays import next_budget, rerun_job, turn_of
+from jobs.services.replays import continue_job, next_budget, rerun_job, turn_of
 from jobs.services.retention import erase_job
+from jobs.services.submission import submit_job
 from jobs.states import ErrorCode
 
 CONTROLS = {
-    "pause": services.pause_job,
-    "resume": services.resume_job,
-    "cancel": services.cancel_job,
+    "pause": pause_job,
+    "resume": resume_job,
+    "cancel": cancel_job,
 }
 
 
@@ -65,7 +66,7 @@ def act(request: HttpRequest, job_id: UUID) -> HttpResponse:
         if action in CONTROLS:
             CONTROLS[action](job_id=job.pk, user=user)
         elif action == "continue":
-            job = services.continue_job(job_id=job.pk, user=user)
+            job = continue_job(job_id=job.pk, user=user)
         elif action in ("up", "down"):
             # A thread's page has the thumbs alone, and must not wipe an earlier comment.
             if "comment" not in request.POST and (own := job.feedback.filter(user=user).first()):
@@ -92,7 +93,7 @@ def new_job(request: HttpRequest) -> HttpResponse:
     form = NewJobForm(request.POST or None, graph=graph, user=user_of(request))
     if form.is_valid():
         with form.showing_refusals():
-            job = services.submit_job(owner=user_of(request), graph=graph, **form.arguments())
+            job = submit_job(owner=user_of(request), graph=graph, **form.arguments())
             return _to_page_of(job)
     return page(request, "job/new", title="New job", form=form, graphs=graphs, graph=graph)
 

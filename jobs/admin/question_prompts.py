@@ -11,8 +11,8 @@ from django.http import Http404, HttpRequest
 from jobs.console.answer_forms import AnswerForm, BreakpointForm, answer_form
 from jobs.console.rendering import user_of
 from jobs.models import Job, Question
-from jobs.services import answer_question
 from jobs.services.breakpoints import go_on, is_at_breakpoint, read_breakpoint
+from jobs.services.questions import answer_question
 
 logger = logging.getLogger(__name__)
 

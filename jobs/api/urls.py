@@ -1,11 +1,11 @@
 from django.urls import path
 
-from jobs import services
 from jobs.api import views
 from jobs.api.events import EventsView
+from jobs.services.control import cancel_job, pause_job
 
-_pause = views.ControlView.as_view(service=services.pause_job)
-_cancel = views.ControlView.as_view(service=services.cancel_job)
+_pause = views.ControlView.as_view(service=pause_job)
+_cancel = views.ControlView.as_view(service=cancel_job)
 
 urlpatterns = [
     path("jobs", views.JobListView.as_view(), name="job-list"),

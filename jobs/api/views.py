@@ -13,7 +13,6 @@ from rest_framework.response import Response
 from rest_framework.serializers import Serializer
 from rest_framework.views import APIView
 
-from jobs import services
 from jobs.api.errors import ErrorSerializer
 from jobs.api.listing import JobListing
 from jobs.api.serializers import (
@@ -29,8 +28,12 @@ from jobs.errors import InvalidInput
 from jobs.lib.http import ignored_header
 from jobs.models import Job
 from jobs.serializers import JobSerializer
+from jobs.services.control import resume_job
 from jobs.services.permissions import jobs_visible_to
+from jobs.services.questions import answer_question
+from jobs.services.replays import continue_job, replay_job
 from jobs.services.state import edit_and_resume_job
+from jobs.services.submission import submit_job
 from jobs.storage.checkpoint_history import list_checkpoints
 
 LONGEST_IDEMPOTENCY_KEY = 255
@@ -84,7 +87,7 @@ class JobListView(JobListing):
             )
         body = validated(SubmitSerializer, request)
         owner = cast(User, request.user)
-        return accepted(services.submit_job(owner=owner, idempotency_key=key, **body))
+        return accepted(submit_job(owner=owner, idempotency_key=key, **body))
 
 
 class JobView(APIView):
@@ -100,7 +103,7 @@ class AnswerView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(AnswerSerializer, request)
-        services.answer_question(job_id=job.pk, user=cast(User, request.user), **body)
+        answer_question(job_id=job.pk, user=cast(User, request.user), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -132,7 +135,7 @@ class ResumeView(APIView):
         if not isinstance(body, Mapping):
             body, ignored = {}, ["body"]
         if body.get("update") is None:
-            services.resume_job(job_id=job.pk, user=user)
+            resume_job(job_id=job.pk, user=user)
         else:
             edit_and_resume_job(job_id=job.pk, user=user, **validated(ResumeSerializer, request))
         headers = ignored_header([*ignored, *body.keys() - {"update"}])
@@ -148,7 +151,7 @@ class ReplayView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(ReplaySerializer, request)
-        return accepted(services.replay_job(job_id=job.pk, user=cast(User, request.user), **body))
+        return accepted(replay_job(job_id=job.pk, user=cast(User, request.user), **body))
 
 
 class ContinueView(APIView):
@@ -160,7 +163,7 @@ class ContinueView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(ContinueSerializer, request)
-        return accepted(services.continue_job(job_id=job.pk, user=cast(User, request.user), **body))
+        return accepted(continue_job(job_id=job.pk, user=cast(User, request.user), **body))
 
 
 class HistoryView(APIView):

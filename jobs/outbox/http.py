@@ -16,7 +16,8 @@ import httpx
 
 from jobs.lib.db import release_connection
 from jobs.outbox.channels import DeliveryError
-from jobs.privacy.redaction import SECRET, is_secret_name, redact_text
+from jobs.privacy.patterns import SECRET
+from jobs.privacy.redaction import is_secret_name, redact_text
 
 TIMEOUT_SECONDS = 15
 MAX_RESPONSE_BYTES = 10 * 1024 * 1024

@@ -30,21 +30,6 @@ from jobs.privacy.patterns import (
     Rule,
 )
 
-__all__ = [
-    "SECRET",
-    "custom_patterns",
-    "hold_secrets_of",
-    "is_secret_name",
-    "keep_only",
-    "mask_secrets",
-    "mask_text",
-    "own_secrets",
-    "redact",
-    "redact_text",
-    "with_secrets_kept",
-    "without_held_secrets",
-]
-
 CUSTOM = "[redacted]"
 TOO_DEEP = "[nested too deeply]"
 MAX_DEPTH = 100

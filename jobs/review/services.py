@@ -19,7 +19,7 @@ from jobs.messages import last_reply, with_last_reply
 from jobs.models import ActionKind, Job, ReviewStatus
 from jobs.review import signals
 from jobs.review.agreement import with_outcomes
-from jobs.review.intake import flag, give_feedback, send_to_review
+from jobs.review.intake import flag
 from jobs.review.models import OPEN, SCORES, Reason, ReviewItem, Verdict, rubric_for
 from jobs.review.tool_calls import Calls, calls_vouched_for, clean_calls, presumed_calls
 from jobs.services.corrections import correct_thread
@@ -27,8 +27,6 @@ from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
 from jobs.services.permissions import check_reviewer, is_admin
 from jobs.services.replays import rerun_job
-
-__all__ = ["decide", "give_feedback", "reserve", "reserve_next", "send_to_review", "skip"]
 
 
 @transaction.atomic

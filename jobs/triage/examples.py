@@ -11,7 +11,7 @@ from rich.console import Console
 from jobs.lib.terminal import plain
 from jobs.models import Job, Purpose
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.states import JobStatus
 from jobs.triage.code.services import find_or_add_repository
 from jobs.triage.reports import TRIAGE

@@ -14,10 +14,10 @@ from django.http import QueryDict
 from jobs.errors import Conflict, DomainError
 from jobs.lib.money import format_usd
 from jobs.models import Job
-from jobs.services import replay_job
 from jobs.services.lifecycle import lock_job
 from jobs.services.limits import budget_for
 from jobs.services.permissions import jobs_visible_to
+from jobs.services.replays import replay_job
 from jobs.states import JobStatus
 from observability.reports.scope import Scope
 

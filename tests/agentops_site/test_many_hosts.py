@@ -5,7 +5,7 @@ import subprocess
 import psycopg
 from django.contrib.auth.models import User
 
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from tests.support.fixtures_code import CRASH
 from tests.support.graphs import MANIFEST
 from tests.support.waiting import wait_until

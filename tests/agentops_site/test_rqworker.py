@@ -8,7 +8,7 @@ from django.core.management import CommandError, call_command
 
 from agentops_site.access.roles import Role, ensure_user
 from jobs.models import Job, Worker
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from tests.support.fixtures_workers import PATIENCE
 from tests.support.waiting import wait_until
 

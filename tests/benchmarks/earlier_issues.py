@@ -40,7 +40,7 @@ class Tracker:
     def triage(self, issue):
         from jobs.models import Purpose
         from jobs.runtime.inline import run_here
-        from jobs.services import submit_job
+        from jobs.services.submission import submit_job
 
         given = {"repository": self.repository.name, "title": issue["title"], "body": issue["body"]}
         job = submit_job(

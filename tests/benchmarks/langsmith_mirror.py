@@ -19,7 +19,7 @@ ROUNDS, JOBS, STEPS = 15, 5, 5
 
 def milliseconds_a_job():
     from jobs.runtime.inline import run_here
-    from jobs.services import submit_job
+    from jobs.services.submission import submit_job
 
     started = time.process_time()
     for _ in range(JOBS):

@@ -145,7 +145,7 @@ def operations():
 
     from agentops_site.access.tokens import issue_token
     from jobs.review.models import ReviewItem
-    from jobs.services import submit_job
+    from jobs.services.submission import submit_job
     from observability.metrics.exporter import Exporter
     from observability.metrics.instruments import use_provider
 
@@ -194,7 +194,7 @@ def fill(size):
     from jobs.lib.plain_connections import close_checkpoint_pool
     from jobs.models import Thread
     from jobs.runtime.inline import run_here
-    from jobs.services import submit_job
+    from jobs.services.submission import submit_job
     from observability.dashboard.models import Watermark
     from observability.dashboard.rollups import roll_up
 

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from evals.datasets.reading import read_examples
 from evals.models import Dataset, Example
 from jobs.models import Question
-from jobs.review.services import give_feedback, send_to_review
+from jobs.review.intake import give_feedback, send_to_review
 from tests.evals.test_conversations import REFUND, REVIEWED, review
 from tests.support.pages import submit, visible_text
 

@@ -11,12 +11,13 @@ from evals.datasets.services import add_job
 from evals.models import Example, Experiment, Judgement, PendingJudgement, Result
 from jobs.messages import conversation_in, with_last_reply
 from jobs.models import Job, Purpose, Span, StoreItem, Thread
-from jobs.review.services import decide, give_feedback, send_to_review
+from jobs.review.intake import give_feedback, send_to_review
+from jobs.review.services import decide
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
 from jobs.services.chats import send_turn
 from jobs.services.questions import answer_question
 from jobs.services.retention import erase_job, prune
+from jobs.services.submission import submit_job
 from tests.support.fixtures_chat import CHAT_MANIFEST
 
 REFUND = {"name": "refund", "args": {"order": 17, "amount": 39.9}}

@@ -2,7 +2,8 @@ from playwright.sync_api import expect
 
 from evals.models import Example, Result
 from jobs.models import Job
-from jobs.review.services import decide, send_to_review
+from jobs.review.intake import send_to_review
+from jobs.review.services import decide
 from jobs.services.retention import erase_job
 from tests.support.fixtures_code import CRASH
 

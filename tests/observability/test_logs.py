@@ -3,7 +3,7 @@ import logging
 
 from jobs.models import Job
 from jobs.runtime.isolation import CRASHES_BEFORE_ISOLATION
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from observability.logs import JsonFormatter, PlainFormatter
 
 

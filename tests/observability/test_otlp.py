@@ -6,8 +6,8 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 from jobs import signals
 from jobs.models import Purpose
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
 from jobs.services.questions import answer_question
+from jobs.services.submission import submit_job
 from observability.otlp.export import TraceExport
 from tests.fakes.openai import Reply
 from tests.support.graphs import MANIFEST

@@ -13,7 +13,8 @@ from jobs import signals
 from jobs.lib.money import MICRODOLLAR, round_usd
 from jobs.models import Job, SpanKind
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question, cancel_job
+from jobs.services.control import cancel_job
+from jobs.services.questions import answer_question
 from observability.models import JobTraceSummary
 from observability.summaries import round_keeping_sum
 from tests.fakes.openai import Reply

@@ -5,7 +5,7 @@ from agentops_site.access.roles import Role, ensure_user
 from agentops_site.access.tokens import issue_token
 from jobs.lib.plain_connections import checkpoint_pool, close_checkpoint_pool
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.storage.checkpoint_history import TABLES
 from tests.support.graphs import MANIFEST
 

@@ -1,8 +1,8 @@
 import pytest
 
 from agentops_site.access.roles import Role, ensure_user
+from jobs.review.intake import send_to_review
 from jobs.review.models import Criterion
-from jobs.review.services import send_to_review
 from tests.support.factories import JobFactory
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from jobs.lib.db import released_connection, through_outages
 from jobs.models import Job
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from tests.support.graphs import MANIFEST
 from tests.support.waiting import wait_until
 

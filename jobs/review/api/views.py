@@ -25,6 +25,7 @@ from jobs.review.api.serializers import (
     SendToReviewSerializer,
     SpanNoteSerializer,
 )
+from jobs.review.intake import give_feedback, send_to_review
 from jobs.review.models import OPEN, Criterion, Reason, ReviewItem, Verdict
 from jobs.review.span_notes import note_span
 from jobs.services.permissions import is_reviewer
@@ -43,7 +44,7 @@ class FeedbackView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(FeedbackSerializer, request)
-        services.give_feedback(job_id=job.pk, user=_user(request), **body)
+        give_feedback(job_id=job.pk, user=_user(request), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -56,7 +57,7 @@ class SendToReviewView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(SendToReviewSerializer, request)
-        services.send_to_review(job_id=job.pk, user=_user(request), **body)
+        send_to_review(job_id=job.pk, user=_user(request), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 

@@ -8,7 +8,8 @@ from urllib.parse import quote
 from django.conf import settings
 
 from jobs.models import Job, ReviewStatus
-from jobs.privacy.redaction import SECRET, redact_text
+from jobs.privacy.patterns import SECRET
+from jobs.privacy.redaction import redact_text
 from jobs.triage.github.addresses import name_in_remote, web_url
 from jobs.triage.github.models import Issue
 

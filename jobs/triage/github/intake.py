@@ -15,7 +15,7 @@ from django.utils import timezone
 
 from jobs.errors import DomainError, InvalidInput, LimitReached
 from jobs.models import Job
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.states import ACTIVE_STATUSES
 from jobs.triage.github.addresses import IssueAddress
 from jobs.triage.github.issues import (

@@ -12,8 +12,8 @@ from django.conf import settings
 from jobs.errors import InvalidInput
 from jobs.models import Job, Purpose, QuestionOutcome, ReviewStatus
 from jobs.outbox.services import enqueue
+from jobs.review.intake import send_to_review
 from jobs.review.models import ReviewItem, Verdict
-from jobs.review.services import send_to_review
 from jobs.services.permissions import is_reviewer
 from jobs.states import JobStatus
 from jobs.triage.github.addresses import parse_issue_url

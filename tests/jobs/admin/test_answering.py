@@ -6,9 +6,8 @@ from jobs.errors import InvalidInput
 from jobs.messages import conversation_in, last_reply
 from jobs.models import Job
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question
 from jobs.services.breakpoints import read_breakpoint
-from jobs.services.questions import check_resume
+from jobs.services.questions import answer_question, check_resume
 from jobs.storage.checkpoint_history import list_checkpoints
 from tests.fakes.openai import Reply
 from tests.support.pages import submit, visible_text

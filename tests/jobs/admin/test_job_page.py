@@ -6,7 +6,7 @@ from django.utils.html import strip_tags
 
 from jobs.models import Job, Purpose, SpanKind, SpanStatus
 from jobs.runtime.inline import run_here
-from jobs.services import cancel_job
+from jobs.services.control import cancel_job
 from tests.support.factories import JobFactory, SpanFactory
 from tests.support.fixtures_code import CRASH
 from tests.support.pages import submit

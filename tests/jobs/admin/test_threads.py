@@ -4,7 +4,7 @@ from decimal import Decimal
 from django.utils import timezone
 
 from jobs.models import Job, Thread
-from jobs.review.services import give_feedback
+from jobs.review.intake import give_feedback
 from jobs.services.permissions import Caller
 from jobs.services.threads import create_thread
 from tests.support.factories import JobFactory

@@ -8,7 +8,7 @@ from agentops_site.access.roles import Role
 from jobs.lib.db import released_connection
 from jobs.models import Job, SpendingLimit
 from jobs.search.indexing import index_jobs
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.storage.queue import get_queue
 from tests.support.factories import JobFactory
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from jobs.console import lists
 from jobs.console.export import cell
 from jobs.models import Job
-from jobs.review.services import give_feedback
+from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
 from tests.support.factories import JobFactory
 

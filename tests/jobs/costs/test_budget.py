@@ -21,7 +21,8 @@ from jobs.costs.tokens import SPREAD, Estimate
 from jobs.errors import BudgetExceeded
 from jobs.models import Job, Span, SpanKind
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question, replay_job
+from jobs.services.questions import answer_question
+from jobs.services.replays import replay_job
 from tests.fakes.openai import Reply
 from tests.fakes.providers import Answer
 from tests.jobs.costs import clients

@@ -17,7 +17,7 @@ from jobs.costs.models import DailyTotal, ModelPrice, SpendingCap
 from jobs.errors import LimitReached
 from jobs.models import Job, Thread, Worker
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from observability.backfill import refresh_summary
 from tests.fakes.openai import Reply
 from tests.fakes.providers import Answer

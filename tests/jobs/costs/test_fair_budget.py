@@ -16,7 +16,7 @@ from jobs.costs import prompt_sizes
 from jobs.costs.models import ModelPrice
 from jobs.models import Thread
 from jobs.runtime.inline import run_here
-from jobs.services import continue_job
+from jobs.services.replays import continue_job
 from tests.fakes.providers import Answer
 from tests.jobs.costs import clients
 from tests.jobs.costs.clients import KEY, WAYS, invoke, stream

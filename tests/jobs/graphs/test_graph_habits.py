@@ -18,7 +18,9 @@ from jobs.graphs.spec import GraphSpec
 from jobs.lib.db import released_connection
 from jobs.models import Job
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question, pause_job, questions, resume_job
+from jobs.services import questions
+from jobs.services.control import pause_job, resume_job
+from jobs.services.questions import answer_question
 from tests.fakes.openai import Reply
 from tests.support.graphs import paid, plain
 from tests.support.graphs.plain import chain

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from jobs.models import Job
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from tests.support.environment import clean_environment
 from tests.support.stack import ROOT
 from tests.support.waiting import wait_until

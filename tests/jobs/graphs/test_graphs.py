@@ -9,7 +9,8 @@ from jobs.errors import InvalidInput
 from jobs.graphs.loading import load_failures
 from jobs.lib.plain_connections import checkpoint_pool
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question, resume_job
+from jobs.services.control import resume_job
+from jobs.services.questions import answer_question
 
 GRAPH = """
 from typing import TypedDict

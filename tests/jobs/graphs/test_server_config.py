@@ -8,7 +8,7 @@ from langgraph.checkpoint.serde.jsonplus import EXT_CONSTRUCTOR_SINGLE_ARG
 
 from jobs.graphs.loading import load_graph
 from jobs.graphs.own_classes import own_classes
-from jobs.storage.checkpointer import SERIALIZER
+from jobs.storage.checkpoint_rows import SERIALIZER
 from tests.support import agents
 
 

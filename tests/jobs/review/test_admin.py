@@ -1,7 +1,8 @@
 import pytest
 
+from jobs.review.intake import send_to_review
 from jobs.review.models import Reason, ReviewItem
-from jobs.review.services import reserve, send_to_review
+from jobs.review.services import reserve
 
 QUEUE = "/admin/review/reviewitem/"
 

@@ -2,8 +2,8 @@ import re
 
 from playwright.sync_api import expect
 
+from jobs.review.intake import send_to_review
 from jobs.review.models import ReviewItem
-from jobs.review.services import send_to_review
 from tests.support.fixtures_code import CRASH
 
 QUEUE = "/admin/review/reviewitem/"

@@ -5,10 +5,11 @@ import pytest
 from agentops_site.access.roles import Role
 from jobs.messages import conversation_in, last_question, last_reply
 from jobs.models import Job, Thread
-from jobs.review.services import decide, send_to_review
+from jobs.review.intake import send_to_review
+from jobs.review.services import decide
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question
 from jobs.services.permissions import Caller
+from jobs.services.questions import answer_question
 from jobs.services.state import read_history
 from tests.fakes.openai import Reply
 from tests.support.graphs import MANIFEST

@@ -9,9 +9,9 @@ from langgraph.types import RetryPolicy
 from jobs.graphs.spec import GraphSpec
 from jobs.models import Purpose
 from jobs.review import signals
-from jobs.review.intake import review_if_doubtful
+from jobs.review.intake import review_if_doubtful, send_to_review
 from jobs.review.models import Feedback, Reason, ReviewItem
-from jobs.review.services import decide, send_to_review
+from jobs.review.services import decide
 from tests.support.factories import JobFactory
 from tests.support.graphs.plain import State
 

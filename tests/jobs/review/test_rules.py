@@ -11,8 +11,8 @@ from jobs.review.models import ReviewItem, ReviewRule
 from jobs.review.rules import review_by_rule
 from jobs.review.services import decide, reserve_next
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question
 from jobs.services.breakpoints import go_on
+from jobs.services.questions import answer_question
 from tests.fakes.openai import Reply
 from tests.support.factories import JobFactory, SpanFactory
 from tests.support.pages import submit, visible_text

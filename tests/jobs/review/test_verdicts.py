@@ -9,8 +9,9 @@ from agentops_site.access.roles import Role, ensure_user
 from jobs.errors import Conflict
 from jobs.models import Job
 from jobs.review import signals
+from jobs.review.intake import send_to_review
 from jobs.review.models import ReviewItem
-from jobs.review.services import decide, reserve, reserve_next, send_to_review
+from jobs.review.services import decide, reserve, reserve_next
 from tests.support.fixtures_code import CRASH
 
 

@@ -4,7 +4,7 @@ import signal
 from datetime import timedelta
 
 from jobs.models import Job, Span, Worker
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.storage.checkpoint_history import list_checkpoints
 from jobs.storage.queue import enqueue_job
 from tests.support.factories import UserFactory

@@ -10,9 +10,10 @@ from jobs.errors import Conflict
 from jobs.models import Job, Question
 from jobs.runtime.execution import run_job
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question, cancel_job, pause_job, resume_job, submit_job
+from jobs.services.control import cancel_job, pause_job, resume_job
 from jobs.services.lifecycle import fail, finish, hand_on, lock_job
-from jobs.services.questions import ask_questions, give_up_waiting
+from jobs.services.questions import answer_question, ask_questions, give_up_waiting
+from jobs.services.submission import submit_job
 from jobs.states import NEXT_STATUSES, ErrorCode, JobStatus
 from jobs.storage.leases import claim
 from observability.models import JobTraceSummary

@@ -6,7 +6,7 @@ from django.utils import timezone
 from jobs.errors import Conflict
 from jobs.lib.db import released_connection
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question
+from jobs.services.questions import answer_question
 from jobs.services.sweeps import expire_questions
 
 

@@ -7,7 +7,7 @@ from django.utils import timezone
 from jobs.errors import Conflict
 from jobs.models import Job
 from jobs.outbox.services import enqueue
-from jobs.review.services import give_feedback
+from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
 from jobs.services import retention
 from tests.support.tables import tables_holding

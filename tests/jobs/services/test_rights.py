@@ -4,13 +4,16 @@ from functools import partial
 import pytest
 
 from agentops_site.access.roles import Role, ensure_user
-from jobs import services
 from jobs.costs.models import SpendingCap
 from jobs.errors import Conflict, Forbidden, InvalidInput, LimitReached
 from jobs.models import Job, SpendingLimit
-from jobs.review.services import decide, send_to_review
+from jobs.review.intake import send_to_review
+from jobs.review.services import decide
 from jobs.runtime.inline import run_here
 from jobs.services import retention
+from jobs.services.control import cancel_job, pause_job, resume_job
+from jobs.services.questions import answer_question
+from jobs.services.replays import continue_job, replay_job
 
 
 @pytest.fixture
@@ -54,14 +57,14 @@ def test_a_replay_counts_under_the_cap_of_whoever_asks_and_stops_at_it(
         scope="user", subject=admin_user.username, period="day", limit_usd=Decimal("1e-6")
     )
 
-    stopped = run_here(services.replay_job(job_id=job.pk, user=admin_user).pk)
+    stopped = run_here(replay_job(job_id=job.pk, user=admin_user).pk)
 
     assert (stopped.error_code, len(openai_server.ledger)) == ("budget_exceeded", 1)
     assert f"for user {admin_user.username}" in stopped.error_message
     Job.objects.filter(pk=stopped.pk).update(running_cost_usd=own.limit_usd)
     with pytest.raises(LimitReached, match=f"for user {admin_user.username}"):
-        services.replay_job(job_id=job.pk, user=admin_user)
-    assert run_here(services.replay_job(job_id=job.pk, user=member).pk).status == "waiting"
+        replay_job(job_id=job.pk, user=admin_user)
+    assert run_here(replay_job(job_id=job.pk, user=member).pk).status == "waiting"
 
 
 def test_the_history_says_who_did_what_and_leaves_out_what_was_refused(
@@ -69,11 +72,11 @@ def test_the_history_says_who_did_what_and_leaves_out_what_was_refused(
 ):
     job = run("asks")
     with pytest.raises(Conflict):
-        services.pause_job(job_id=job.pk, user=reviewer)
-    services.answer_question(job_id=job.pk, answer=1, user=member, deliver=False)
-    services.pause_job(job_id=job.pk, user=reviewer)
-    services.resume_job(job_id=job.pk, user=member)
-    services.cancel_job(job_id=job.pk, user=reviewer)
+        pause_job(job_id=job.pk, user=reviewer)
+    answer_question(job_id=job.pk, answer=1, user=member, deliver=False)
+    pause_job(job_id=job.pk, user=reviewer)
+    resume_job(job_id=job.pk, user=member)
+    cancel_job(job_id=job.pk, user=reviewer)
     decide(
         item_id=send_to_review(job_id=job.pk).pk,
         user=reviewer,
@@ -92,8 +95,8 @@ def test_the_history_says_who_did_what_and_leaves_out_what_was_refused(
 @pytest.mark.parametrize(
     "service",
     [
-        *(services.pause_job, services.resume_job, services.cancel_job, services.replay_job),
-        *(services.continue_job, partial(services.answer_question, answer=1), retention.erase_job),
+        *(pause_job, resume_job, cancel_job, replay_job),
+        *(continue_job, partial(answer_question, answer=1), retention.erase_job),
     ],
 )
 def test_a_service_refuses_a_stranger_whoever_calls_it(run, service):
@@ -129,7 +132,7 @@ def test_a_job_that_its_budget_stopped_goes_on_and_keeps_its_answer(
 ):
     job = run("calls_and_asks")
     Job.objects.filter(pk=job.pk).update(max_cost_usd=0)
-    services.answer_question(job_id=job.pk, answer="yes", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="yes", user=None, deliver=False)
     assert run_here(job.pk).error_code == "budget_exceeded"
     client.force_login(reviewer)
     assert "Go on with $0.01 more" in client.get(f"/admin/jobs/job/{job.pk}/change/").text

@@ -6,14 +6,16 @@ from django.utils import timezone
 from django.utils.module_loading import import_string
 
 from agentops_site.access.roles import Role, ensure_user
-from jobs import services
 from jobs.graphs.stores import open_store
 from jobs.models import Job, Question, StoreItem, Thread
 from jobs.outbox.models import Webhook, WebhookEvent
-from jobs.review.services import decide, give_feedback
+from jobs.review.intake import give_feedback
+from jobs.review.services import decide
 from jobs.runtime.inline import run_here
 from jobs.services import retention
 from jobs.services.permissions import Caller
+from jobs.services.questions import answer_question
+from jobs.services.replays import replay_job
 from jobs.services.threads import TTL, create_thread
 from jobs.storage.checkpoint_history import list_checkpoints
 from tests.support.tables import tables_holding
@@ -43,9 +45,7 @@ def marked(turn, thread, member):
     asked = turn(thread, "ask", input={"notes": ["markinput"]}, **given)
     asked.questions.update(value="markquestion")
     answering = run_here(
-        services.answer_question(
-            job_id=asked.pk, answer="markanswer", user=member, deliver=False
-        ).pk
+        answer_question(job_id=asked.pk, answer="markanswer", user=member, deliver=False).pk
     )
     give_feedback(job_id=answering.pk, user=member, positive=False, comment="markcomment")
     reviewer = ensure_user(username="rita", role=Role.REVIEWER)
@@ -58,7 +58,7 @@ def marked(turn, thread, member):
         note="marknote",
     )
     failed = turn(thread, "fails", input={"notes": []})
-    run_here(services.replay_job(job_id=failed.pk, user=member, guidance="markguidance").pk)
+    run_here(replay_job(job_id=failed.pk, user=member, guidance="markguidance").pk)
     catch_up()
     places = "metadata tag config input question answer comment correction note guidance"
     markers = [*(f"mark{place}" for place in places.split()), "no such order"]
@@ -90,7 +90,7 @@ def test_pruning_leaves_no_text_in_any_table_but_the_examples_that_were_kept_on_
 def test_a_closed_questions_text_and_answer_go_with_the_jobs_contents(run, member):
     job = run("asks")
     job.questions.update(value="markquestion")
-    services.answer_question(job_id=job.pk, answer="markanswer", user=member, deliver=False)
+    answer_question(job_id=job.pk, answer="markanswer", user=member, deliver=False)
     run_here(job.pk)
     age(15)
 

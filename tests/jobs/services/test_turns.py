@@ -8,14 +8,13 @@ from django.utils import timezone
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from jobs import services
 from jobs.errors import Conflict
 from jobs.lib.db import released_connection
 from jobs.models import Cron, Job
 from jobs.runtime.execution import run_job
 from jobs.runtime.inline import run_here
 from jobs.services.assistants import find_assistant
-from jobs.services.control import abort_job
+from jobs.services.control import abort_job, cancel_job, pause_job, resume_job
 from jobs.services.crons import create_cron, fire_due_crons
 from jobs.services.lifecycle import hand_on, lock_job
 from jobs.services.permissions import Caller
@@ -125,9 +124,9 @@ MOVES = st.sampled_from(
 def test_whatever_is_done_a_thread_holds_each_completed_turn_once(turn, member, moves):
     thread, jobs = create_thread(caller=Caller(member))[0], []
     controls = {
-        "pause": services.pause_job,
-        "resume": services.resume_job,
-        "cancel": services.cancel_job,
+        "pause": pause_job,
+        "resume": resume_job,
+        "cancel": cancel_job,
     }
     for move, which in [("enqueue", 0), *moves]:
         if move in ("enqueue", "interrupt", "rollback"):
@@ -151,7 +150,7 @@ def test_whatever_is_done_a_thread_holds_each_completed_turn_once(turn, member, 
     while unfinished := list(unfinished_jobs(thread.pk)):
         for job in unfinished:
             with suppress(Conflict):
-                services.resume_job(job_id=job.pk, user=member)
+                resume_job(job_id=job.pk, user=member)
             run_job(job.pk)
 
     done = thread.jobs.filter(status="completed").order_by("finished_at")

@@ -14,9 +14,10 @@ from jobs.errors import NotFound
 from jobs.models import Job, Piece, Span, Thread
 from jobs.models.piece import MARK, containing
 from jobs.runtime.inline import run_here
-from jobs.services import replay_job, retention, runs, threads
+from jobs.services import retention, runs, threads
 from jobs.services.lifecycle import hand_on, lock_job
 from jobs.services.permissions import Caller
+from jobs.services.replays import replay_job
 from jobs.services.state import edit_state, read_history, read_state
 from jobs.storage import checkpointer, pieces
 from jobs.storage.checkpoint_history import TABLES, list_checkpoints

@@ -7,7 +7,7 @@ import pytest
 from jobs.errors import InvalidInput
 from jobs.models import SpanKind
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.triage.code.models import Repository
 from jobs.triage.graph.nodes.writer import CUT_SHORT
 from tests.fakes.openai import Reply, schema_name

@@ -11,7 +11,7 @@ from django.core.management import call_command
 from jsonschema import Draft202012Validator
 from opentelemetry.sdk.logs.export import InMemoryLogRecordExporter
 
-from jobs.review.services import give_feedback
+from jobs.review.intake import give_feedback
 from observability.langsmith import experiments
 from observability.langsmith.api import Api
 from observability.langsmith.bridge.projects import ProjectGauges, ProjectOptions

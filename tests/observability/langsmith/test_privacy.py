@@ -2,7 +2,8 @@
 
 import pytest
 
-from jobs.review.services import decide, give_feedback
+from jobs.review.intake import give_feedback
+from jobs.review.services import decide
 from observability.langsmith.experiments import Example, Result, Score, mirror_experiment
 from tests.fakes.langsmith import API_KEY
 

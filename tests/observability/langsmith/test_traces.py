@@ -12,7 +12,8 @@ from jobs import signals
 from jobs.models import Job, Purpose, Span
 from jobs.outbox.models import Message
 from jobs.runtime.inline import run_here
-from jobs.services import cancel_job, submit_job
+from jobs.services.control import cancel_job
+from jobs.services.submission import submit_job
 from observability.langsmith import receivers, sending
 from observability.langsmith.api import Api
 from observability.langsmith.mirror import is_sampled

@@ -13,7 +13,7 @@ from django.utils import timezone
 
 from evals.models import Judgement
 from jobs.models import Job, Thread
-from jobs.review.services import give_feedback
+from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
 from jobs.services.retention import erase_job
 from observability.reports import kept_filters, marks, replays, scope

@@ -16,7 +16,8 @@ from jobs.lib.terminal import plain
 from jobs.models import Job
 from jobs.runtime.inline import run_here
 from jobs.serializers import JobSerializer
-from jobs.services import answer_question, submit_job
+from jobs.services.questions import answer_question
+from jobs.services.submission import submit_job
 from jobs.states import JobStatus
 from jobs.triage.code.index.coverage import Coverage
 from jobs.triage.code.services import find_or_add_repository

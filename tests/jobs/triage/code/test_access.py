@@ -8,7 +8,9 @@ from django.urls import reverse
 from evals.models import Dataset
 from jobs.errors import Forbidden
 from jobs.runtime.inline import run_here
-from jobs.services import cancel_job, replay_job, submit_job
+from jobs.services.control import cancel_job
+from jobs.services.replays import replay_job
+from jobs.services.submission import submit_job
 from jobs.triage.code.access import repositories_open_to
 from jobs.triage.code.models import IndexStatus, Repository
 from jobs.triage.github.models import GitHubRepository

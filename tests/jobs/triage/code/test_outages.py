@@ -3,7 +3,7 @@
 from django.db import connections
 
 from jobs.runtime.inline import run_here
-from jobs.services import submit_job
+from jobs.services.submission import submit_job
 from jobs.triage.issues.services import store_issue
 from tests.support.fixtures_code import CRASH
 

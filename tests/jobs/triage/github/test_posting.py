@@ -7,10 +7,11 @@ from django.utils import timezone
 from jobs.models import Job, Purpose
 from jobs.outbox.models import Lane, Message, MessageStatus
 from jobs.outbox.services import send_again
-from jobs.review.intake import review_if_doubtful
-from jobs.review.services import decide, give_feedback, send_to_review
+from jobs.review.intake import give_feedback, review_if_doubtful, send_to_review
+from jobs.review.services import decide
 from jobs.runtime.inline import run_here
-from jobs.services import answer_question, replay_job
+from jobs.services.questions import answer_question
+from jobs.services.replays import replay_job
 from jobs.signals import job_finished
 from jobs.triage.github import channel, receivers
 from jobs.triage.github.comments import MARKER, WITHDRAWN

@@ -10,7 +10,7 @@ from django.utils import timezone
 
 from jobs.costs.models import SpendingCap
 from jobs.models import Job
-from jobs.services import cancel_job
+from jobs.services.control import cancel_job
 from jobs.services.retention import erase_job
 from jobs.triage.code.models import Repository
 from jobs.triage.code.services import add_repository, index_repository

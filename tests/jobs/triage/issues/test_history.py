@@ -7,8 +7,9 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.urls import reverse
 
+from jobs.review.intake import send_to_review
 from jobs.review.models import Reason, Verdict
-from jobs.review.services import decide, send_to_review
+from jobs.review.services import decide
 from jobs.triage.code.services import add_repository
 from jobs.triage.issues.models import EarlierIssue
 from jobs.triage.issues.services import forget_issue, store_issue

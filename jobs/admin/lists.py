@@ -1,5 +1,0 @@
-"""Keeps a name that an earlier manual showed."""
-
-from jobs.console.lists import LargeTableAdmin
-
-__all__ = ["LargeTableAdmin"]

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice
 
+import tantivy
+
 SHOWN_CHARS = 180
 SHOWN_BEFORE = 40
 MOST_HITS = 100
@@ -31,13 +33,19 @@ _OPTIONAL = re.compile("[\u0300-\u036f\u0591-\u05c7\u0640\u064b-\u065f]")
 _FILLERS = frozenset(
     ("a", "an", "the", "of", "for", "to", "in", "on", "about", "and", "with", "my")
 )
-_ENDING = re.compile(r"(?<=[a-z]{3})(?:ies|ied|y|ings?|ed|es|e|(?<![su])s)$")
-_DOUBLED = re.compile(r"(?<=[a-z]{2})([a-z])\1$")
+_POSSESSIVE = re.compile(r"(?<=\w)['\u2019]s\b", re.IGNORECASE)
+# Unicode counts these quotation marks as accents, letters or symbols, so they would be parts.
+_ODD_QUOTES = re.compile("[\u00b4\u02b9-\u02bd\u02dd\u02ee\u275b-\u2760\u276e\u276f]")
+_STEMMER = (
+    tantivy.TextAnalyzerBuilder(tantivy.Tokenizer.raw())
+    .filter(tantivy.Filter.stemmer("english"))
+    .build()
+)
 
 
 def normalise(text: str) -> str:
     """Do this first. Full-width and composed forms become the ordinary ones."""
-    return unicodedata.normalize("NFKC", text)
+    return unicodedata.normalize("NFKC", text if text.isascii() else _ODD_QUOTES.sub("'", text))
 
 
 def words_of(text: str) -> set[str]:
@@ -53,9 +61,10 @@ def words_of(text: str) -> set[str]:
 
 def query_words(query: str) -> set[str]:
     """People write "the kettle refund" for a text that has no "the"."""
-    pieces = normalise(query).split()
-    telling = words_of(" ".join(piece for piece in pieces if piece.lower() not in _FILLERS))
-    return telling or words_of(" ".join(pieces))
+    text = _POSSESSIVE.sub("", normalise(query))
+    words = words_of(text)
+    fillers = _FILLERS.intersection(_PART.findall(text.lower()))
+    return words - fillers or words
 
 
 def excerpt(text: str, query: str) -> list[tuple[str, bool]]:
@@ -105,9 +114,9 @@ def _merged(pieces: list[tuple[str, bool]]) -> list[tuple[str, bool]]:
 
 @lru_cache(maxsize=20_000)
 def _forms(part: str) -> tuple[str, str]:
-    """Without case and accents; and also without an English ending, so refund finds refunds."""
+    """Without case and accents; and also as its English stem, so that refund finds refunds."""
     plain = _OPTIONAL.sub("", unicodedata.normalize("NFD", part[:200].casefold()))
     plain = unicodedata.normalize("NFC", plain).replace("\u0131", "i")
     if not (plain.isascii() and plain.isalpha()):
         return plain, plain
-    return plain, _DOUBLED.sub(r"\1", _ENDING.sub("", plain))
+    return plain, _STEMMER.analyze(plain)[0]

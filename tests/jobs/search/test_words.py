@@ -20,6 +20,11 @@ def marked(text, query):
     [
         ("the KETTLE refund", "Two kettles, refunded.", "Two [kettles], [refunded]."),
         ("ship delivery", "shipping deliveries", "[shipping] [deliveries]"),
+        ("notes caring", "a note on care", "a [note] on [care]"),
+        ("cancellation", "it was cancelled", "it was [cancelled]"),
+        ("Ada's kettle", "a kettle for Ada", "a [kettle] for [Ada]"),
+        ("kettle", "the \u02bckettle\u02bc", "the '[kettle]'"),
+        ('"the"', "over the top", "over [the] top"),
         ("cafe strasse", "Café Straße", "[Café] [Straße]"),
         ("istanbul", "İSTANBUL", "[İSTANBUL]"),
         ("ЧАЙНИК", "мой чайник сломан", "мой [чайник] сломан"),
@@ -54,10 +59,44 @@ def test_words_are_found_and_marked(query, text, shown):
         ("केतली", "कतल"),
         ("kettle OR toaster", "kettle"),
         ("104", "1042"),
+        ("notes", "not"),
+        ("theme", "them"),
+        ("care", "car"),
+        ("news", "new"),
+        ("plane", "plan"),
+        ("adding", "ad"),
+        ("INS form", "a form"),
     ],
 )
 def test_near_misses_are_not_found(query, text):
     assert not finds(query, text)
+
+
+QUOTES = (
+    "\"'`\u00b4\u02bb\u02bc\u02dd\u02ee\u2018\u2019\u201c\u201d\u201e\u00ab\u00bb\u2039\u2033"
+    "\u275d\u275e\u300c\u300d\uff02"
+)
+PUNCTUATION = st.text(QUOTES + "()[]<>*_,.;:!?¿…-", max_size=3)
+
+
+@pytest.mark.parametrize("quote", QUOTES)
+def test_quotes_around_a_query_change_nothing(quote):
+    assert query_words(f"{quote}the kettle refund{quote}") == query_words("kettle refund")
+
+
+@given(
+    st.lists(
+        st.tuples(
+            PUNCTUATION,
+            st.sampled_from(["The", "for", "a", "kettles", "A-1042", "ada@example.com", "退款"]),
+            PUNCTUATION,
+        )
+    )
+)
+def test_punctuation_around_any_word_changes_nothing(pieces):
+    typed = " ".join(map("".join, pieces))
+
+    assert query_words(typed) == query_words(" ".join(word for _, word, _ in pieces))
 
 
 def test_an_excerpt_shows_where_the_words_stand_together():

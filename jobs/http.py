@@ -7,6 +7,32 @@ from urllib.parse import quote
 
 from django.http import HttpRequest, StreamingHttpResponse
 
+from jobs.errors import (
+    Conflict,
+    DomainError,
+    Forbidden,
+    InvalidInput,
+    LimitReached,
+    NotFound,
+    Unavailable,
+)
+from jobs.lib.text import clip_text
+from jobs.privacy.redaction import mask_text
+
+STATUS_OF_CODE = {
+    DomainError.code: 400,
+    InvalidInput.code: 400,
+    Forbidden.code: 403,
+    NotFound.code: 404,
+    Conflict.code: 409,
+    LimitReached.code: 429,
+    Unavailable.code: 503,
+}
+# LangGraph's SDKs expect 422 for a request that is not valid.
+PROTOCOL_STATUS_OF_CODE = STATUS_OF_CODE | {InvalidInput.code: 422}
+DATABASE_OUTAGE = Unavailable("The database cannot be reached. Try again shortly.")
+RETRY_AFTER_SECONDS = 5
+
 IGNORED_HEADER = "AgentOps-Ignored"
 # Where a view leaves its `LiveBody`, in the ASGI scope.
 LIVE_BODY = "agentops.live_body"
@@ -16,6 +42,24 @@ IN_PROCESS_CALLER, IN_PROCESS_JOB = "agentops.caller", "agentops.job"
 # Where a view leaves a blocking function that says whether its caller would still be let in.
 STILL_SIGNED_IN = "agentops.still_signed_in"
 MOST_NAMED = 20
+
+
+def error_body(
+    code: str, message: str, field: str | None = None, *, for_protocol: bool = False
+) -> dict[str, Any]:
+    if for_protocol:
+        return {"detail": clip_text(mask_text(f"{field}: {message}" if field else message), 2000)}
+    field = field and clip_text(field, 200)
+    return {"error": {"code": code, "message": clip_text(mask_text(message), 2000), "field": field}}
+
+
+def error_reply(error: DomainError, *, for_protocol: bool = False) -> dict[str, Any]:
+    """The arguments of a `Response` or a `JsonResponse` that tells of the error."""
+    return {
+        "data": error_body(error.code, error.message, error.field, for_protocol=for_protocol),
+        "status": (PROTOCOL_STATUS_OF_CODE if for_protocol else STATUS_OF_CODE)[error.code],
+        "headers": {"Retry-After": str(RETRY_AFTER_SECONDS)} if error is DATABASE_OUTAGE else {},
+    }
 
 
 def ignored_header(names: Iterable[str]) -> dict[str, str]:

@@ -6,7 +6,7 @@ from a2wsgi import WSGIMiddleware
 from django.conf import settings
 from django.core.handlers.wsgi import WSGIHandler
 
-from jobs.lib.http import LIVE_BODY
+from jobs.http import LIVE_BODY
 
 from .errors import error_response
 from .live import LiveBodies, Message, Receive, Send

@@ -8,13 +8,13 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.views import defaults
 
 from jobs.agent_server.paths import is_protocol_path
-from jobs.api.errors import database_outage, error_body
+from jobs.http import DATABASE_OUTAGE, error_body, error_reply
 
 from .middleware import is_admin_path
 
 
 def error_response(path: str, status: int, code: str, message: str) -> JsonResponse:
-    body = {"detail": message} if is_protocol_path(path) else error_body(code, message)
+    body = error_body(code, message, for_protocol=is_protocol_path(path))
     return JsonResponse(body, status=status)
 
 
@@ -41,7 +41,8 @@ def server_error(request: HttpRequest) -> HttpResponse:
     if is_admin_path(request.path_info):
         return defaults.server_error(request)
     if isinstance(sys.exception(), OperationalError):
-        return database_outage(JsonResponse, "The database is away. Try again shortly.")
+        for_protocol = is_protocol_path(request.path_info)
+        return JsonResponse(**error_reply(DATABASE_OUTAGE, for_protocol=for_protocol))
     return error_response(
         request.path_info, 500, "server_error", "The server failed. Its log has the cause."
     )

@@ -8,8 +8,8 @@ from typing import Any
 
 from agentops_site.access.authentication import TOKEN_ID
 from agentops_site.access.tokens import usable_tokens
+from jobs.http import STILL_SIGNED_IN, LiveBody
 from jobs.lib.db import OUTAGES, released_connection
-from jobs.lib.http import STILL_SIGNED_IN, LiveBody
 
 Message = dict[str, Any]
 Receive = Callable[[], Awaitable[Message]]

@@ -17,7 +17,7 @@ from jobs.console.job_forms import TurnForm
 from jobs.console.rendering import page, user_of
 from jobs.console.turns import TurnPage
 from jobs.graphs.registry import graph_names, is_built_in
-from jobs.lib.http import LiveBody, live_response
+from jobs.http import LiveBody, live_response
 from jobs.messages import conversation_in
 from jobs.models import Job, Question, Thread
 from jobs.review.models import Feedback, ReviewItem

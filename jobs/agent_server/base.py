@@ -24,37 +24,29 @@ from rest_framework.views import APIView, exception_handler
 from jobs.agent_server.app_auth import app_auth, authorize, is_still_signed_in, sign_in
 from jobs.agent_server.bodies import Page
 from jobs.errors import (
-    Conflict,
     DomainError,
-    Forbidden,
     InvalidInput,
-    LimitReached,
     NotFound,
-    Unavailable,
 )
 from jobs.graphs.encoding import encode
 from jobs.graphs.server_config import server_config
+from jobs.http import (
+    DATABASE_OUTAGE,
+    IN_PROCESS_CALLER,
+    STILL_SIGNED_IN,
+    error_reply,
+    ignored_header,
+)
 from jobs.lib.db import is_outage
-from jobs.lib.http import IN_PROCESS_CALLER, STILL_SIGNED_IN, ignored_header
 from jobs.lib.json_input import parse_json
 from jobs.lib.jsonable import to_jsonable
-from jobs.lib.text import clip_text
 from jobs.models import Thread
-from jobs.privacy.redaction import mask_text
 from jobs.services.permissions import TOKEN_PREFIX, Caller, find_own_thread, threads_visible_to
 
 logger = logging.getLogger(__name__)
 
 Body = TypeVar("Body", bound=BaseModel)
 
-STATUS_OF_CODE = {
-    Forbidden.code: 403,
-    NotFound.code: 404,
-    Conflict.code: 409,
-    InvalidInput.code: 422,
-    LimitReached.code: 429,
-    Unavailable.code: 503,
-}
 COUNT_LIMIT = 1000
 
 
@@ -250,16 +242,12 @@ def _warn_once(fields: str) -> None:
 
 
 def _handle_exception(error: Exception, context: dict[str, Any]) -> Response | None:
-    if isinstance(error, ObjectDoesNotExist):
-        error = NotFound("It has just been deleted.")
     if is_outage(error):
-        detail = "The database cannot be reached. Try again shortly."
-        return Response({"detail": detail}, 503, headers={"Retry-After": "5"})
+        error = DATABASE_OUTAGE
+    elif isinstance(error, ObjectDoesNotExist):
+        error = NotFound("It has just been deleted.")
     if isinstance(error, DomainError):
-        detail = f"{error.field}: {error.message}" if error.field else error.message
-        return Response(
-            {"detail": clip_text(mask_text(detail), 2000)}, STATUS_OF_CODE.get(error.code, 400)
-        )
+        return Response(**error_reply(error, for_protocol=True))
     if response := exception_handler(error, context):
         for name, value in getattr(error, "headers", {}).items():
             response[name] = value

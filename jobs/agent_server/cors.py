@@ -7,7 +7,7 @@ from django.utils.cache import patch_vary_headers
 
 from jobs.agent_server.paths import is_protocol_path
 from jobs.graphs.server_config import Cors, server_config
-from jobs.lib.http import IGNORED_HEADER
+from jobs.http import IGNORED_HEADER
 
 View = Callable[[HttpRequest], HttpResponseBase]
 

@@ -17,8 +17,8 @@ from django.utils import timezone
 from jobs.agent_server.replies import INTERRUPT, error_json, run_status, run_values, thread_values
 from jobs.errors import InvalidInput
 from jobs.graphs.encoding import encode
+from jobs.http import LiveBody, live_response
 from jobs.lib.db import OUTAGES, released_connection
-from jobs.lib.http import LiveBody, live_response
 from jobs.lib.prepared import prepared
 from jobs.models import Job, Thread
 from jobs.services.permissions import Caller, check_owner

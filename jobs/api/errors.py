@@ -1,30 +1,18 @@
 """Every error has one shape: {"error": {"code", "message", "field"}}."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 from django.core.exceptions import ObjectDoesNotExist
 from django.http import Http404
-from rest_framework import exceptions, serializers, status
+from rest_framework import exceptions, serializers
 from rest_framework.response import Response
 from rest_framework.settings import api_settings
 from rest_framework.views import exception_handler
 
-from jobs.errors import Conflict, DomainError, Forbidden, LimitReached, NotFound, Unavailable
+from jobs.errors import DomainError, InvalidInput, NotFound
+from jobs.http import DATABASE_OUTAGE, error_body, error_reply
 from jobs.lib.db import is_outage
-from jobs.lib.text import clip_text
-from jobs.privacy.redaction import mask_text
-
-AnyResponse = TypeVar("AnyResponse")
-
-RETRY_AFTER_SECONDS = 5
-STATUS_OF_CODE = {
-    NotFound.code: status.HTTP_404_NOT_FOUND,
-    Forbidden.code: status.HTTP_403_FORBIDDEN,
-    LimitReached.code: status.HTTP_429_TOO_MANY_REQUESTS,
-    Conflict.code: status.HTTP_409_CONFLICT,
-    Unavailable.code: status.HTTP_503_SERVICE_UNAVAILABLE,
-}
 
 
 class ErrorDetailSerializer(serializers.Serializer):
@@ -37,34 +25,20 @@ class ErrorSerializer(serializers.Serializer):
     error = ErrorDetailSerializer()
 
 
-def error_body(code: str, message: str, field: str | None = None) -> dict[str, Any]:
-    field = field and clip_text(field, 200)
-    return {"error": {"code": code, "message": clip_text(mask_text(message), 2000), "field": field}}
-
-
-def database_outage(response_class: Callable[..., AnyResponse], message: str) -> AnyResponse:
-    return response_class(
-        error_body(Unavailable.code, message),
-        status=status.HTTP_503_SERVICE_UNAVAILABLE,
-        headers={"Retry-After": str(RETRY_AFTER_SECONDS)},
-    )
-
-
 def handle_exception(error: Exception, context: dict[str, Any]) -> Response | None:
-    if isinstance(error, DomainError):
-        code = STATUS_OF_CODE.get(error.code, status.HTTP_400_BAD_REQUEST)
-        return Response(error_body(error.code, error.message, error.field), code)
     if is_outage(error):
-        return database_outage(Response, "The database cannot be reached. Try again shortly.")
-    if isinstance(error, Http404 | ObjectDoesNotExist):
-        error = exceptions.NotFound("There is nothing here, or nothing that you may see.")
+        error = DATABASE_OUTAGE
+    elif isinstance(error, Http404 | ObjectDoesNotExist):
+        error = NotFound("There is nothing here, or nothing that you may see.")
+    if isinstance(error, DomainError):
+        return Response(**error_reply(error))
     response = exception_handler(error, context)
     if response is None:
         return None
     if isinstance(error, exceptions.ValidationError):
         faults = list(_faults(error.detail, ""))
         message = " ".join(f"{field}: {cause}" if field else cause for field, cause in faults)
-        response.data = error_body("invalid", message, faults[0][0] or None)
+        response.data = error_body(InvalidInput.code, message, faults[0][0] or None)
     else:
         detail = response.data["detail"]
         response.data = error_body(detail.code, detail)

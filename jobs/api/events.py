@@ -17,8 +17,8 @@ from rest_framework.views import APIView
 
 from jobs.api.views import ERRORS, visible_job
 from jobs.errors import InvalidInput
+from jobs.http import LiveBody, live_response
 from jobs.lib.db import OUTAGES, released_connection
-from jobs.lib.http import LiveBody, live_response
 from jobs.models import Event, EventKind, Job
 from jobs.states import JobStatus
 

@@ -17,7 +17,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.errors import InvalidInput
-from jobs.lib.http import MOST_NAMED, ignored_header
+from jobs.http import MOST_NAMED, ignored_header
 from jobs.lib.text import clip_text
 from jobs.search.filters import INDEXED, JobFilter, is_applied, select_jobs
 from jobs.search.matches import Matches

@@ -25,7 +25,7 @@ from jobs.api.serializers import (
     SubmitSerializer,
 )
 from jobs.errors import InvalidInput
-from jobs.lib.http import ignored_header
+from jobs.http import ignored_header
 from jobs.models import Job
 from jobs.serializers import JobSerializer
 from jobs.services.control import resume_job

@@ -16,9 +16,9 @@ from django.contrib.auth.models import User
 from django.utils.module_loading import import_string
 from langgraph_sdk._async import client as sdk_client
 
+from jobs.http import IN_PROCESS_CALLER, IN_PROCESS_JOB
 from jobs.lib.db import released_connection
 from jobs.lib.event_loop import shared_loop
-from jobs.lib.http import IN_PROCESS_CALLER, IN_PROCESS_JOB
 from jobs.models import Job, Purpose
 from jobs.runtime.current import current_job
 from jobs.services.permissions import Caller

@@ -19,7 +19,7 @@ from langgraph_sdk import Auth
 from agentops_site.web import live
 from agentops_site.web.application import Application
 from jobs.agent_server import base
-from jobs.lib.http import LiveBody, live_response
+from jobs.http import LiveBody, live_response
 
 pytestmark = pytest.mark.urls(__name__)
 

@@ -16,7 +16,7 @@ from jobs.agent_server.streams import run_headers, run_result, run_stream
 from jobs.agent_server.views.assistants import AssistantsView
 from jobs.errors import InvalidInput, NotFound
 from jobs.graphs.server_config import server_config
-from jobs.lib.http import IN_PROCESS_JOB
+from jobs.http import IN_PROCESS_JOB
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Assistant, Job, Thread
 from jobs.services import runs

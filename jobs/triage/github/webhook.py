@@ -12,9 +12,9 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
-from jobs.api.errors import error_body
 from jobs.api.parsers import BoundedJSONParser
 from jobs.errors import InvalidInput
+from jobs.http import error_body
 from jobs.triage.code.tasks import refresh_if_cloned
 from jobs.triage.github import intake
 from jobs.triage.github.addresses import LARGEST_NUMBER, IssueAddress, is_full_name

@@ -25,6 +25,7 @@ Number = TypeVar("Number", int, float, Decimal)
 
 ON = ("true", "yes", "on", "1", "t", "y", "ok")
 OFF = ("false", "no", "off", "0", "f", "n")
+REDACT_PATTERNS = "AGENTOPS_REDACT_PATTERNS"
 # By our name: the names that turn it on, among our variables or a graph's own.
 PRIVACY_SWITCHES = {
     "AGENTOPS_REDACT_TRACES": ["AGENTOPS_REDACT_TRACES"],
@@ -49,7 +50,8 @@ class Environment(environ.Env):
         self.file = Path(os.environ.get("AGENTOPS_ENV_FILE") or ".env").expanduser()
         # Every variable that the settings have asked for, with its default.
         self.defaults: dict[str, Any] = {"AGENTOPS_ENV_FILE": ".env", "AGENTOPS_SECRET_KEY": ""}
-        self.places: dict[str, str] = {}
+        # The values of our .env file that are in force, and those of a manifest's `env`.
+        self.own = EnvFile()
         self.graph = EnvFile()
 
     def get_value(
@@ -57,7 +59,7 @@ class Environment(environ.Env):
     ) -> Any:
         self.defaults[var] = default
         text = self._text(var)
-        value = self._parse(var, text, cast, self.places) if text else default
+        value = self._parse(var, text, cast, self.own) if text else default
         if isinstance(value, environ.NoValue):
             raise ImproperlyConfigured(f"Set {var}.")
         return self._most_private(var, value)
@@ -90,7 +92,7 @@ class Environment(environ.Env):
         return value
 
     def refusal(self, var: str, rule: str) -> ImproperlyConfigured:
-        return _refusal(var, rule, self.places)
+        return _refusal(var, rule, self.own)
 
     def warn(self, message: str) -> None:
         if not self.is_child:
@@ -112,7 +114,7 @@ class Environment(environ.Env):
                 continue
             nearest = difflib.get_close_matches(upper, self.defaults, 1, 0 if is_ours else 0.9)
             if nearest:
-                place = _place(name, self.graph.places | self.places)
+                place = _place(name, self.own) or _place(name, self.graph)
                 self.warn(f"{name}{place} is not a setting. Did you mean {nearest[0]}?")
 
     def _text(self, var: str) -> str:
@@ -121,26 +123,25 @@ class Environment(environ.Env):
             # Libraries would take it for a value. The two URLs stay, or a child process would
             # fill them in from the file, and use other servers than its parent.
             del os.environ[var]
-        if text and text.startswith("$") and (other := os.environ.get(text[1:])):
-            self.warn(
-                f"{var}{_place(var, self.places)} takes the value of another variable. "
-                "Write ${NAME}, with braces, as python-dotenv needs."
-            )
-            return other
+        if text and text.startswith("$") and text[1:] in os.environ:
+            # Taken as it is written, it would make a secret that anyone can guess.
+            raise self.refusal(var, "names another variable. Write ${NAME} in .env, with braces")
         return text if text and text.strip() else ""
 
-    def _parse(self, var: str, text: str, cast: Any, places: dict[str, str]) -> Any:
+    def _parse(self, var: str, text: str, cast: Any, file: EnvFile) -> Any:
+        # An open quote, or a missing line break, may have joined a secret to the value.
+        shown = re.split(r"[\n=]", text)[0][:40]
         if cast is bool:
             if text.strip().lower() not in ON + OFF:
-                rule = f"must be true or false (or yes/no, on/off, 1/0), not {text[:40]!r}"
-                raise _refusal(var, rule, places)
+                rule = f"must be true or false (or yes/no, on/off, 1/0), not {shown!r}"
+                raise _refusal(var, rule, file)
             return text.strip().lower() in ON
         if cast in (int, float, Decimal):
             with suppress(ValueError, ArithmeticError):
                 if math.isfinite(number := cast(_plain_number(var, text))):
                     return number
             kind = "a whole number, such as 1500" if cast is int else "a number, such as 1500.25"
-            raise _refusal(var, f"must be {kind}, not {text[:40]!r}", places)
+            raise _refusal(var, f"must be {kind}, not {shown!r}", file)
         if cast is list:
             # A project's name may hold a semicolon.
             parts = re.split(r"[,\n]" if var.endswith("_PROJECTS") else r"[,;\n]", text)
@@ -149,24 +150,24 @@ class Environment(environ.Env):
             try:
                 urlsplit(text.strip()).port  # noqa: B018
             except ValueError:
-                raise _refusal(var, "has a host or a port that is not valid", places) from None
+                raise _refusal(var, "has a host or a port that is not valid", file) from None
         try:
             return self.parse_value(text if cast in (str, None) else text.strip(), cast)
         except (ValueError, RecursionError) as error:
-            raise _refusal(var, f"has a value that cannot be read: {error}", places) from error
+            raise _refusal(var, f"has a value that cannot be read: {error}", file) from error
 
     def _most_private(self, var: str, value: Any) -> Any:
         """An older name, or a graph's own variables, may hide more, and never less."""
-        values, places = self.graph.values, self.graph.places
+        values = self.graph.values
         for name in PRIVACY_SWITCHES.get(var, ()):
-            if (own := self._text(name)) and self._parse(name, own, bool, self.places):
+            if (own := self._text(name)) and self._parse(name, own, bool, self.own):
                 return True
-            if values.get(name) and self._parse(name, values[name], bool, places):
+            if values.get(name) and self._parse(name, values[name], bool, self.graph):
                 return True
-        if var == "AGENTOPS_REDACT_PATTERNS" and values.get(var):
+        if var == REDACT_PATTERNS and values.get(var):
             return f"{value}\n{values[var]}"
         if var == "AGENTOPS_LANGSMITH_ALLOWED_FIELDS" and values.get(var):
-            theirs = self._parse(var, values[var], list, places)
+            theirs = self._parse(var, values[var], list, self.graph)
             return _allowed_by_both(value, theirs) if value and theirs else value or theirs
         return value
 
@@ -178,13 +179,34 @@ def load_environment() -> Environment:
         env.warn(f"AGENTOPS_ENV_FILE names {env.file}, which does not exist.")
     for name, value in own.values.items():
         if os.environ.setdefault(name, value) == value:
-            env.places[name] = own.places[name]
+            env.own.places[name], env.own.typed[name] = own.places[name], own.typed[name]
     if manifest := env.str("AGENTOPS_GRAPHS", default=""):
         with suppress(ManifestError):  # A system check reports it, to the commands that need it.
             env.graph = graph_variables(*load_manifest(Path(manifest)), env.file)
+    _check_patterns(os.environ.get(REDACT_PATTERNS, ""), env.own)
+    _check_patterns(env.graph.values.get(REDACT_PATTERNS, ""), env.graph)
     for warning in (*own.warnings, *env.graph.warnings):
         env.warn(warning)
     return env
+
+
+def _check_patterns(value: str, file: EnvFile) -> None:
+    """A pattern that quoting has changed is often still valid, and would just redact less."""
+    typed = file.typed.get(REDACT_PATTERNS, "")
+    quote = typed.lstrip()[:1]
+    escaped = set(re.findall(r"\\(.)", typed))
+    if (
+        # In double quotes and in JSON, \b is a backspace and no longer a word's boundary.
+        re.search("[\a\b\f\v]", value)
+        # Two backslashes became one, though the others are not doubled.
+        or ("\\" in escaped and (quote == "'" or (quote == '"' and escaped - set('\\"n'))))
+        # The end of `order #\d+` became a comment.
+        or (quote not in "'\"" and re.search(r"\s#(\S|.*\\)", typed))
+    ):
+        rule = "was changed by its quoting. Put it in double quotes, and double each backslash"
+        raise _refusal(REDACT_PATTERNS, rule, file)
+    if r"\${" in typed:
+        raise _refusal(REDACT_PATTERNS, r"lost a part to ${NAME}. Write [$] in place of \$", file)
 
 
 def _plain_number(var: str, text: str) -> str:
@@ -208,9 +230,9 @@ def _allowed_by_both(ours: list[str], theirs: list[str]) -> list[str]:
     return list(dict.fromkeys(both)) or ["(none)"]  # An empty list would allow every field.
 
 
-def _place(var: str, places: dict[str, str]) -> str:
-    return f" ({places[var]})" if var in places else ""
+def _place(var: str, file: EnvFile) -> str:
+    return f" ({file.places[var]})" if var in file.places else ""
 
 
-def _refusal(var: str, rule: str, places: dict[str, str]) -> ImproperlyConfigured:
-    return ImproperlyConfigured(f"{var}{_place(var, places)} {rule}.")
+def _refusal(var: str, rule: str, file: EnvFile) -> ImproperlyConfigured:
+    return ImproperlyConfigured(f"{var}{_place(var, file)} {rule}.")

@@ -35,7 +35,7 @@ class ImportForm(ServiceForm):
     expected_columns = forms.CharField(required=False)
     metadata_columns = forms.CharField(required=False)
     sheet = forms.CharField(required=False, help_text="Of a workbook with several.")
-    encoding = forms.CharField(required=False, help_text="Such as cp1250, if the guess is wrong.")
+    encoding = forms.CharField(required=False, help_text="Of a file that is not UTF-8, as cp1250.")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -120,4 +120,4 @@ def _for_page(message: str) -> str:
     message = re.sub(
         r"--(input|expected|metadata)-column", lambda flag: f"“{flag[1].title()} columns”", message
     )
-    return message.replace("--sheet", "“Sheet”")
+    return message.replace("--sheet", "“Sheet”").replace("--encoding", "“Encoding”")

@@ -8,7 +8,7 @@ from evals.datasets.columns import Choices
 from evals.experiments.comparison import MAX_DROP
 from evals.experiments.running import DEFAULT_CONCURRENCY
 from evals.scorers.matching import clean_match
-from jobs.lib.arguments import dollars, number, whole_number
+from jobs.lib.arguments import add_encoding_option, dollars, number, whole_number
 
 LATEST = "latest"
 FILE_FLAGS = ("input_column", "expected_column", "metadata_column", "sheet", "encoding")
@@ -65,7 +65,7 @@ def add_file_options(parser: ArgumentParser) -> None:
     add("--expected-column", help="is the expected output; repeatable", **column)
     add("--metadata-column", help="is neither; repeatable", **column)
     add("--sheet", default="", metavar="NAME", help="of a workbook with several")
-    add("--encoding", default="", metavar="NAME", help="such as cp1250, if the guess is wrong")
+    add_encoding_option(add)
 
 
 def choices_of(options: Mapping[str, Any]) -> Choices:

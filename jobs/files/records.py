@@ -18,10 +18,9 @@ from jobs.lib.json_input import TOO_DEEP, TOO_LARGE, check_storable
 MAX_ROWS = 500_000
 # What exports and people call the list of rows, in an object around it.
 _WRAPPERS = {"examples", "data", "items", "issues", "rows", "records", "cases", "tests", "nodes"}
-_BLANK = re.compile(r"(?:[\s\ufeff\x1e]+|(?:#|//).*)*+")
-_FENCED = re.compile(r"```\w*\n(.*\n)```\s*", re.DOTALL)
-# The group takes strings and comments, whose commas stay.
-_TRAILING_COMMA = re.compile(r'("(?:[^"\\]+|\\.)*+"?|(?:#|//).*)|,(?=\s*[]}])')
+# What may stand above the first row, and says nothing of the format.
+_PREAMBLE = re.compile(r"(?:\s+|(?:#|//|```).*)*+")
+_SPACE = re.compile(r"\s*")
 _JSON_START = re.compile(r'\{|\[\s*(?:[]{["#/\d]|\Z)')
 # In a file named as a table, "[2026] Cases" is a title.
 _SURELY_JSON = re.compile(r'(\[\s*)*\{\s*"')
@@ -64,7 +63,7 @@ def read_records(
     """`recognise` finds the header under a title, the right sheet, and the list in a wrapper."""
     notes = notes or FileNotes()
     if isinstance(content, bytes) and not is_workbook(content):
-        content = decode_file(content, name=name, warnings=notes.warnings, encoding=encoding)
+        content = decode_file(content, name=name, encoding=encoding)
     try:
         if isinstance(content, bytes):
             source: Table | Iterator[Row] = read_workbook(content, recognise, notes, sheet=sheet)
@@ -85,17 +84,16 @@ def read_records(
 def _read_text(
     text: str, name: str, recognise: Recogniser, notes: FileNotes
 ) -> Table | Iterator[Row]:
-    if fenced := _FENCED.fullmatch(text):
-        text = "\n" + fenced[1]
-    start = _skip_blank(text, 0)
+    start = _skip(_PREAMBLE, text, 0)
     is_table = name.endswith((".csv", ".tsv"))
-    if name.endswith((".yaml", ".yml")) or (not is_table and _YAML_START.match(text, start)):
+    is_json = name.endswith((".json", ".jsonl", ".ndjson"))
+    may_be_yaml = not is_table and not is_json
+    if name.endswith((".yaml", ".yml")) or (may_be_yaml and _YAML_START.match(text, start)):
         notes.format = "YAML"
         return _table_or_rows(_checked(_yaml_rows(text), recognise, notes), recognise)
-    json_start = _SURELY_JSON if is_table else _JSON_START
-    if json_start.match(text, start) or (text.startswith("[", start) and ".json" in name):
+    if is_json or (_SURELY_JSON if is_table else _JSON_START).match(text, start):
         notes.format = "JSON"
-        return _table_or_rows(_checked(_json_rows(text, start, notes), recognise, notes), recognise)
+        return _table_or_rows(_checked(_json_rows(text, notes), recognise, notes), recognise)
     return read_csv(text, recognise, notes)
 
 
@@ -126,9 +124,9 @@ def _as_cell(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _skip_blank(text: str, at: int) -> int:
-    blank = _BLANK.match(text, at)
-    return blank.end() if blank else at
+def _skip(pattern: re.Pattern[str], text: str, at: int) -> int:
+    found = pattern.match(text, at)
+    return found.end() if found else at
 
 
 def _yaml_rows(text: str) -> Iterator[Row]:
@@ -136,10 +134,10 @@ def _yaml_rows(text: str) -> Iterator[Row]:
         yield from _listed(value, line) if isinstance(value, list) else [Row(line, value)]
 
 
-def _json_rows(text: str, at: int, notes: FileNotes) -> Iterator[Row]:
-    """Values one after another, on any number of lines, with or without arrays around them."""
-    line, counted, item = 1, 0, 0
-    in_array = is_mended = False
+def _json_rows(text: str, notes: FileNotes) -> Iterator[Row]:
+    """Values one after another, as in JSON Lines. Each item of an array has its own line."""
+    at, line, counted, item = 0, 1, 0, 0
+    in_array = False
 
     def to_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(made := dict(pairs)) < len(pairs):
@@ -147,32 +145,34 @@ def _json_rows(text: str, at: int, notes: FileNotes) -> Iterator[Row]:
         return made
 
     decoder = json.JSONDecoder(strict=False, object_pairs_hook=to_object)
-    while (at := _skip_blank(text, at)) < len(text):
+    # Checks an array's syntax, and keeps none of its objects.
+    checker = json.JSONDecoder(strict=False, object_pairs_hook=len)
+    while (at := _skip(_SPACE, text, at)) < len(text):
         line, counted = line + text.count("\n", counted, at), at
-        if text[at] in (",", "]" if in_array else "[") and not _CELLS.match(text, at):
-            if text[at] != ",":
-                in_array, item = not in_array, 0
-            at += 1
-            continue
-        try:
-            value, at = decoder.raw_decode(text, at)
-        except json.JSONDecodeError as error:
-            if not is_mended:
-                text, is_mended = _TRAILING_COMMA.sub(lambda found: found[1] or " ", text), True
-                continue
-            where = f", on line {error.lineno}" if error.lineno != line else ""
-            raise InvalidInput(
-                f"line {line}: this is not valid JSON ({error.msg}{where})."
-            ) from None
-        except (ValueError, RecursionError) as error:
-            cause = TOO_LARGE if isinstance(error, ValueError) else TOO_DEEP
-            raise InvalidInput(f"line {line}: {cause}") from None
-        item += in_array
-        # `gh api --paginate --slurp` writes a list of pages.
-        is_page = isinstance(value, list) and not _is_cells(value)
-        yield from _listed(value, line) if is_page else [Row(line, value, item)]
-    if in_array:
-        raise InvalidInput(f"line {line}: the array is never closed. Is the file cut short?")
+        if in_array and text[at] in ",]":
+            in_array, at = text[at] == ",", at + 1
+        elif not in_array and text[at] == "[" and not _CELLS.match(text, at):
+            _decode(checker, text, at, line)
+            in_array, item, at = True, 0, at + 1
+        else:
+            value, at = _decode(decoder, text, at, line)
+            item = item + 1 if in_array else 0
+            # `gh api --paginate --slurp` writes a list of pages.
+            is_page = isinstance(value, list) and not _is_cells(value)
+            yield from _listed(value, line) if is_page else [Row(line, value, item)]
+
+
+def _decode(decoder: json.JSONDecoder, text: str, at: int, line: int) -> tuple[Any, int]:
+    try:
+        return decoder.raw_decode(text, at)
+    except json.JSONDecodeError as error:
+        is_cut = error.pos == len(text)
+        where = f", on line {error.lineno}, column {error.colno}"
+        cause = "it is never closed: is the file cut short?" if is_cut else error.msg + where
+        raise InvalidInput(f"line {line}: this is not valid JSON ({cause}).") from None
+    except (ValueError, RecursionError) as error:
+        cause = TOO_LARGE if isinstance(error, ValueError) else TOO_DEEP
+        raise InvalidInput(f"line {line}: {cause}") from None
 
 
 def _listed(values: list[Any], line: int) -> Iterator[Row]:

@@ -1,65 +1,52 @@
-"""Decode the files that users bring, however their editor or shell saved them."""
+"""Turns the files that users bring into text. No encoding is guessed."""
 
 import codecs
-import logging
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 from jobs.errors import InvalidInput
-from jobs.files.code_pages import guess_code_page
-from jobs.files.notes import Notes
-
-logger = logging.getLogger(__name__)
 
 MEGABYTE = 2**20
 MAX_FILE_BYTES = 256 * MEGABYTE
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SAMPLE_BYTES = 8192
-_BINARY = re.compile(r"[\x01-\x06\x0e-\x19]")
-_BEYOND_ASCII = re.compile(r"[^\x00-\x7f]\w{0,10}")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32",
+    codecs.BOM_UTF32_BE: "UTF-32",
+    codecs.BOM_UTF16_LE: "UTF-16",
+    codecs.BOM_UTF16_BE: "UTF-16",
+    codecs.BOM_UTF8: "UTF-8",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x01-\x06\x0e-\x19]")
 _DOS_END_OF_FILE = "\x1a"
 
 
-def decode_text(data: bytes, encoding: str = "") -> str | None:
-    """Return the text, with `\\n` line ends and no byte-order mark; None for binary data."""
-    text = data.decode(encoding or _encoding_of(data), errors="replace")
-    # A pasted log may hold a stray NUL. Binary data has many, or other control bytes too.
-    if "\x00" in text and (text.count("\x00") > 1 + len(text) / 200 or _BINARY.search(text)):
-        return None
-    text = text.replace("\x00", "").lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+def decode_file(data: bytes, *, name: str, encoding: str | None = None) -> str:
+    """Return the text with `\\n` line ends, or refuse the file with the line that is not text.
 
-
-def decode_file(data: bytes, *, name: str, warnings: Notes, encoding: str = "") -> str:
-    """Like `decode_text`, but it refuses binary data, and warns of a guess or a bad byte."""
-    chosen = encoding or _encoding_of(data)
+    A byte-order mark names the encoding, or else `encoding` does, or else it is UTF-8.
+    Pass None for a kind of file whose encoding the user has no way to name.
+    """
+    marked = _marked_encoding(data)
+    chosen = marked or encoding or "UTF-8"
     try:
-        text = decode_text(data, chosen)
+        readable, is_whole = _readable_part(data, chosen)
     except (LookupError, ValueError):
         raise InvalidInput(f'"{encoding}" is not an encoding, as utf-8 and cp1250 are.') from None
-    if text is None:
-        raise InvalidInput(f"{name} is not a text file.")
-    if not encoding and not chosen.startswith("utf") and (first := _BEYOND_ASCII.search(text)):
-        word = re.findall(r"\w*\Z", text[max(0, first.start() - 10) : first.start()])[0] + first[0]
-        line = text.count("\n", 0, first.start()) + 1
-        warnings.add(
-            f'it is not UTF-8, and was read as {chosen}, a guess. If "{word}" is wrong, '
-            "save it as UTF-8.",
-            f"line {line}",
-        )
-    if not _is_valid(data, chosen):
-        for place in _lines_with("\ufffd", text):
-            warnings.add(f"a byte that is not {chosen} was replaced with U+FFFD.", place)
-    return text
+    if is_whole:
+        return _normalised(readable)
+    line = _normalised(readable).count("\n") + 1
+    advice = "Save the file as UTF-8"
+    if encoding is not None and not marked:
+        advice += ", or name its encoding, such as cp1252, cp1250 or utf-16-le, with --encoding"
+    raise InvalidInput(f"{name}, line {line}: this is not {chosen} text. {advice}.")
+
+
+def decode_source(data: bytes) -> str | None:
+    """For indexed code, where a stray byte becomes U+FFFD. None for binary data."""
+    text = data.decode(_marked_encoding(data) or "UTF-8", errors="replace")
+    return None if _is_binary(text) else _normalised(text)
 
 
 def read_bytes(path: Path | str, *, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -71,57 +58,35 @@ def read_bytes(path: Path | str, *, limit: int = MAX_FILE_BYTES) -> bytes:
     except OSError as error:
         raise InvalidInput(f"Cannot read {path}: {error.strerror}.") from error
     if is_large or len(data) > limit:
-        raise InvalidInput(f"{path} is larger than {limit // MEGABYTE} MB, the most that is read.")
+        size = f"{limit // MEGABYTE} MB" if limit >= MEGABYTE else f"{limit // 1024} KiB"
+        raise InvalidInput(f"{path} is larger than {size}, the most that is read.")
     return data
 
 
-def read_text(path: Path | str, *, limit: int = MAX_FILE_BYTES) -> str:
-    """Read a user's text file, or raise InvalidInput that says why it cannot be read."""
-    warnings = Notes()
-    text = decode_file(read_bytes(path, limit=limit), name=str(path), warnings=warnings)
-    for warning in warnings.lines():
-        logger.warning("%s, %s", path, warning)
-    return text
+def read_text(path: Path | str, *, limit: int = MAX_FILE_BYTES, encoding: str | None = None) -> str:
+    return decode_file(read_bytes(path, limit=limit), name=str(path), encoding=encoding)
 
 
-def _lines_with(pattern: str, text: str) -> Iterator[str]:
-    line, counted = 1, 0
-    for match in re.finditer(f"{pattern}.*", text):
-        line, counted = line + text.count("\n", counted, match.start()), match.start()
-        yield f"line {line}"
-
-
-def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if b"\x00" in data and (utf16 := _unmarked_utf16(data[:_SAMPLE_BYTES])):
-        return utf16
-    if data.count(0) > 1 + len(data) / 200:
-        return "latin-1"  # binary, and not worth a guess
-    return "utf-8" if _is_valid(data, "utf-8") else _legacy_encoding(data)
-
-
-def _unmarked_utf16(sample: bytes) -> str | None:
-    """In UTF-16, ASCII characters put a zero in every second byte and none in the others."""
-    even, odd = sample[0::2].count(0), sample[1::2].count(0)
-    if max(even, odd) < len(sample) / 8 or min(even, odd) > max(even, odd) / 10:
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
-
-
-def _legacy_encoding(data: bytes) -> str:
-    lenient = data.decode("utf-8", errors="replace")
-    damaged = lenient.count("\ufffd")
-    intact = len(lenient) - len(lenient.encode("ascii", errors="ignore")) - damaged
-    if intact > 2 * damaged or (intact and damaged == 1):
-        return "utf-8"  # with a stray byte, or cut in the middle of a character
-    return guess_code_page(data)
-
-
-def _is_valid(data: bytes, encoding: str) -> bool:
+def _readable_part(data: bytes, encoding: str) -> tuple[str, bool]:
     try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
+        text, is_whole = data.decode(encoding), True
+    except UnicodeDecodeError as error:
+        text, is_whole = data[: error.start].decode(encoding), False
+    return (text.partition("\x00")[0], False) if _is_binary(text) else (text, is_whole)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
+
+
+def _is_binary(text: str) -> bool:
+    """A pasted log may hold a stray NUL. Binary data has many, or other control bytes too."""
+    nuls = text.count("\x00")
+    return nuls > 1 + len(text) / 200 or bool(nuls and _CONTROL_CHARACTER.search(text))
+
+
+def _normalised(text: str) -> str:
+    text = text.replace("\x00", "").rstrip(_DOS_END_OF_FILE)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Files that were joined have a byte-order mark where each began.
+    return text.lstrip("\ufeff").replace("\n\ufeff", "\n")

@@ -6,6 +6,9 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
+from jobs.errors import InvalidInput
+from jobs.files.text import read_text
+
 LONGEST_GRAPH_NAME = 100
 
 
@@ -19,10 +22,9 @@ def load_manifest(path: Path) -> tuple[Path, dict[str, Any]]:
     if path.is_dir():
         path /= "langgraph.json"
     try:
-        # Given bytes, json finds the encoding, and copes with a byte-order mark.
-        manifest = json.loads(path.read_bytes())
-    except OSError as error:
-        raise ManifestError(f"AGENTOPS_GRAPHS: cannot read {path}: {error.strerror}.") from error
+        manifest = json.loads(read_text(path))
+    except InvalidInput as error:
+        raise ManifestError(f"AGENTOPS_GRAPHS: {error.message}") from error
     except (ValueError, RecursionError) as error:
         raise ManifestError(f"AGENTOPS_GRAPHS: {path} is not valid JSON: {error}.") from error
     graphs = manifest.get("graphs") if isinstance(manifest, dict) else None

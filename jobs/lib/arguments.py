@@ -28,3 +28,8 @@ def number(text: str) -> float:
 
 def dollars(text: str) -> Decimal:
     return Decimal(str(number(text.removeprefix("$"))))
+
+
+def add_encoding_option(add_argument: Callable[..., object]) -> None:
+    help = "of a file that is not Unicode, such as cp1250"
+    add_argument("--encoding", default="", metavar="NAME", help=help)

@@ -83,11 +83,46 @@ def test_a_number_is_never_read_as_another(number):
         assert Environment().float("A") == number
 
 
-def test_a_dollar_starts_a_secret_unless_it_names_a_variable(load, caplog):
+def test_a_dollar_starts_a_secret_and_a_reference_without_braces_is_refused(load):
     env = load("A=$tarts-so\nB=$OTHER\nOTHER=value")
 
-    assert (env.str("A"), env.str("B")) == ("$tarts-so", "value")
-    assert [message[:16] for message in caplog.messages] == ["B (.env, line 2)"]
+    assert env.str("A") == "$tarts-so"
+    with pytest.raises(ImproperlyConfigured, match=r"B \(.env, line 2\) names another variable"):
+        env.str("B")
+
+
+@pytest.mark.parametrize("text", ["'1\nKEY=hunter'", "1 KEY=hunter"])
+@pytest.mark.parametrize("cast", [bool, int])
+def test_a_refusal_does_not_show_a_secret_that_ran_into_the_value(load, text, cast):
+    with pytest.raises(ImproperlyConfigured, match="must be") as refusal:
+        load(f"A={text}")("A", cast=cast)
+    assert "hunter" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("typed", "pattern"),
+    [
+        (r"\bCUST-\d+\b  # customers", r"\bCUST-\d+\b"),
+        (r"CORP\\\w+", r"CORP\\\w+"),
+        ("'\\border #\\d+\n(?i)falcon' #2", "\\border #\\d+\n(?i)falcon"),
+        (r'"A-\d+\nB-\d+"', "A-\\d+\nB-\\d+"),
+        (r'"\\bCORP\\\\\\w+ #\\d"', r"\bCORP\\\w+ #\d"),
+    ],
+)
+def test_a_redaction_pattern_that_its_quoting_keeps_whole_is_read(load, typed, pattern):
+    assert load(f"AGENTOPS_REDACT_PATTERNS={typed}").str("AGENTOPS_REDACT_PATTERNS") == pattern
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [r'"\bhunter\b"', r"'hunter\\\w+'", r'"hunter\\\w+"', r"hunter #\d+", r" #\d+", r"hunter\${2}"],
+)
+@pytest.mark.parametrize("is_graphs", [False, True])
+def test_a_redaction_pattern_that_quoting_has_damaged_is_refused(load, typed, is_graphs):
+    line = f"AGENTOPS_REDACT_PATTERNS={typed}"
+    with pytest.raises(ImproperlyConfigured, match=r"PATTERNS \(.*env, line 1\)") as refusal:
+        load("", line) if is_graphs else load(line)
+    assert "hunter" not in str(refusal.value)
 
 
 def test_lists_lose_their_spaces(load):

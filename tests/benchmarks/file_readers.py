@@ -18,7 +18,7 @@ USUAL_ROWS = 2_000
 def as_csv(rows):
     file = io.StringIO()
     csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
-    return file.getvalue().encode("cp1252")
+    return file.getvalue().encode()
 
 
 def as_workbook(rows):

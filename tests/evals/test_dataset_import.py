@@ -4,14 +4,15 @@ import io
 
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
-from django.core.management import call_command
+from django.core.management import CommandError, call_command
 from playwright.sync_api import expect
 
 from evals.models import Example
 from tests.evals.conftest import PROJECT
 
 URL = "/admin/evals/dataset/import/"
-GERMAN = "Meine Fälle\nFrage;Antwort\nLima;Lima\n;\n<b>Köln</b>;<b>Köln</b>\n".encode("cp1252")
+GERMAN = "Meine Fälle\nFrage;Antwort\nLima;Lima\n;\n<b>Köln</b>;<b>Köln</b>\n".encode()
+POLISH = "question,answer\nWhich port?,Gdańsk\n".encode("cp1250")
 FLAGS = ("--graph", "qa", "--input-column", "Frage", "--expected-column", "Antwort=answer")
 
 
@@ -23,15 +24,41 @@ def file(run, settings, tmp_path):
 
 
 def test_a_dry_run_says_how_a_file_is_read_and_stores_nothing(file):
-    out, err = io.StringIO(), io.StringIO()
-    call_command("import_dataset", "mine", file, *FLAGS, "--dry-run", stdout=out, stderr=err)
+    out = io.StringIO()
+    call_command("import_dataset", "mine", file, *FLAGS, "--dry-run", stdout=out)
 
     assert "Antwort -> expected.answer" in out.getvalue()
-    assert "line 1: it is not UTF-8, and was read as cp1252" in err.getvalue()
     assert not Example.objects.exists()
 
     call_command("import_dataset", "mine", file, *FLAGS)
     assert Example.objects.filter(expected={"answer": "<b>Köln</b>"}).exists()
+
+
+def test_the_commands_read_a_code_page_only_once_it_is_named(file, tmp_path, run_evals):
+    (tmp_path / "cases.csv").write_bytes(POLISH)
+    for command in (("import_dataset", "mine"), ("run_evals", "--dataset")):
+        with pytest.raises(CommandError, match=r"cases\.csv, line 2: .* with --encoding"):
+            call_command(*command, file, "--graph", "qa")
+
+    call_command("import_dataset", "mine", file, "--graph", "qa", "--encoding", "cp1250")
+    outcome = run_evals("--dataset", file, "--graph", "qa", "--encoding", "cp1250")
+
+    assert Example.objects.get().expected == {"answer": "Gdańsk"}
+    assert outcome["results"][0]["expected"] == {"answer": "Gdańsk"}
+
+
+def test_the_console_reads_a_code_page_only_once_it_is_named(file, reviewer_client):
+    form = {"name": "mine", "graph": "qa"}
+    page = reviewer_client.post(URL, form | {"file": SimpleUploadedFile("cases.csv", POLISH)})
+    assert "cases.csv, line 2: this is not UTF-8" in page.text
+    assert "with “Encoding”" in page.text
+    assert 'name="encoding"' in page.text
+
+    form |= {"kept": page.context["form"].kept, "encoding": "cp1250"}
+    shown = reviewer_client.post(URL, form).context["form"]
+    reviewer_client.post(URL, form | {"previewed": shown.state(), "import": ""})
+
+    assert Example.objects.get().expected == {"answer": "Gdańsk"}
 
 
 def test_a_right_answer_scores_five(file, run_evals):

@@ -25,11 +25,11 @@ class IssueText:
     body: str
 
 
-def read_issue_file(path: str) -> IssueText:
+def read_issue_file(path: str, *, encoding: str = "") -> IssueText:
     limit = MAX_ISSUE_BYTES
     if path.lower().endswith(".xlsx"):
         return _from_rows(read_bytes(path, limit=limit), path)
-    return parse_issue(read_text(path, limit=limit), name=path)
+    return parse_issue(read_text(path, limit=limit, encoding=encoding), name=path)
 
 
 def parse_issue(text: str, *, name: str) -> IssueText:

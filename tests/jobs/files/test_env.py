@@ -24,64 +24,31 @@ def read(tmp_path_factory):
 @pytest.mark.parametrize(
     ("text", "value"),
     [
-        ("LANGSMITH_HIDE_INPUTS=true  # patients' data", "true"),
-        ("LANGSMITH_HIDE_INPUTS=true #1 rule", "true"),
-        ("export  A = prod ", "prod"),
-        ("A= # none yet", ""),
-        ("A=first\nA=last", "last"),
-        ("OPENAI_API_KEY=abc #mine", "abc"),
-        ("GITHUB_WEBHOOK_SECRET=abc # from GitHub", "abc"),
+        ("KEY=abc #2 key", "abc"),
         ("GITHUB_WEBHOOK_SECRET='a #b' # from GitHub", "a #b"),
-        ("GITHUB_WEBHOOK_SECRET=$tart#middle$", "$tart#middle$"),
-        ("GITHUB_WEBHOOK_SECRET='a${b}c'", "a${b}c"),
-        ('GITHUB_WEBHOOK_SECRET="a\\\\b\'c\\""', "a\\b'c\""),
-        ('AGENTOPS_REDACT_PATTERNS="ORDER-\\d{2,6}"', r"ORDER-\d{2,6}"),
-        ("AGENTOPS_REDACT_PATTERNS='a\\d\n(?i)b c'", "a\\d\n(?i)b c"),
-        ('APP_SECRET="-----BEGIN X-----\\nAB==\\n"', "-----BEGIN X-----\nAB==\n"),
         ("STAGE=live\nA=shop-${STAGE}", "shop-live"),
         ("A=${NO_SUCH_NAME:-test}", "test"),
-        ("OTHER=abc\nAGENTOPS_SECRET_KEY=${OTHER}", "abc"),
+        ("A=1\n\ufeffLANGSMITH_HIDE_INPUTS=true", "true"),
     ],
 )
 def test_ordinary_lines_are_read_without_a_word(read, text, value):
     file = read(text)
-    assert ([*file.values.values()][-1], file.warnings) == (value, [])
+    name = text.split("\n")[-1].partition("=")[0].lstrip("\ufeff")
+    assert (file.values[name], file.warnings) == (value, [])
 
 
-@pytest.mark.parametrize(
-    ("line", "value"),
-    [
-        ("GITHUB_WEBHOOK_SECRET=hunter #2x", "hunter #2x"),
-        ("GITHUB_WEBHOOK_SECRET=hunter${x}2", "hunter${x}2"),
-        ('GITHUB_WEBHOOK_SECRET="hunter\\$2"', "hunter$2"),
-        ("GITHUB_WEBHOOK_SECRET='hunter\\\\2'", "hunter\\\\2"),
-        ("GITHUB_WEBHOOK_SECRET='hunter's'", "hunter's"),
-        ("GITHUB_WEBHOOK_SECRET='hunter", "'hunter"),
-        ("AGENTOPS_SECRET_KEY=hunter # 2", "hunter # 2"),
-        ("DATABASE_URL=postgres://a:hunter${x}@db/a", "postgres://a:hunter${x}@db/a"),
-        ("LANGSMITH_PROJECT=hunter #2", "hunter #2"),
-        ("AGENTOPS_REDACT_PATTERNS=hunter #\\d+", r"hunter #\d+"),
-        ('AGENTOPS_REDACT_PATTERNS="\\bhunter\\b"', r"\bhunter\b"),
-        ('AGENTOPS_JUDGE_RUBRICS={"a": "hunter # 1"}', '{"a": "hunter # 1"}'),
-        ('AGENTOPS_PRICES="{"hunter": 1}"', '{"hunter": 1}'),
-    ],
-)
-def test_a_value_that_dotenv_would_damage_is_kept_with_advice_that_works(read, line, value):
-    name = line.partition("=")[0]
+def test_a_warning_names_the_line_and_never_the_value(read):
+    file = read("A=hunter${x}2\n\nB='hunter's'\nC=1")
 
-    file = read(f"# Settings\n\n{line}\nNEXT_ONE='x'\n")
-
-    assert file.values == {name: value, "NEXT_ONE": "x"}
-    (warning,) = file.warnings
-    assert f"line 3: {name}" in warning
-    assert "hunter" not in warning
-    escaped = value.replace("\\", "\\\\").replace('"', '\\"')
-    quoted = read(f"{name}='{value}'" if "='...'" in warning else f'{name}="{escaped}"')
-    assert (quoted.values, quoted.warnings) == ({name: value}, [])
+    assert file.values == {"A": "hunter2", "C": "1"}
+    assert [warning.partition(", ")[2] for warning in file.warnings] == [
+        "line 1: A refers to a variable that is not set.",
+        "line 3: this is not NAME=value, and was skipped.",
+    ]
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_any_unicode_encoding_and_line_end_gives_the_same(read, encoding, newline):
     file = read("My settings\n\nA=Zoë\nB='1\n2'\nC=3\n".replace("\n", newline), encoding)
 
@@ -92,25 +59,21 @@ def test_any_unicode_encoding_and_line_end_gives_the_same(read, encoding, newlin
     ]
 
 
-def test_a_comment_may_be_in_any_code_page(read):
-    assert read("# für später\nA=1 # né\n", "cp1252").values == {"A": "1"}
-
-
 DOUBLING = "A0=" + "x" * 99 + "".join(f"\nA{n + 1}=${{A{n}}}${{A{n}}}" for n in range(60))
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("A=1\nB=Zoë".encode("cp1252"), "line 2 is not UTF-8"),
-        (b"FIRST=one\n" + "B=2\r\n".encode("utf-16-le"), "line 2 is not UTF-8"),
+        ("A=1\nB=Zoë".encode("cp1252"), "line 2: this is not UTF-8"),
+        (b"FIRST=one\n" + "B=2\r\n".encode("utf-16-le"), "line 2: this is not UTF-8"),
         ("A=1\nLANGSMITH_HIDE_INPUTS: true", "line 2: cannot read LANGSMITH_HIDE_INPUTS"),
         ("set LANGSMITH_HIDE_INPUTS=true", "line 1: cannot read LANGSMITH_HIDE_INPUTS"),
         ("AGENTOPS_REDACT_PATTERNS='a\nb", "line 1: cannot read AGENTOPS_REDACT_PATTERNS"),
-        (DOUBLING, "line 11: the value is longer"),
+        (DOUBLING, "line 11: the value is over"),
         ("#" * (MAX_FILE_BYTES + 1), "larger than 256 KiB"),
-        ("A=1\nB=x" + " " * 1000 + "y", "line 2 has 1,000 spaces"),
-        ("A_B='x\n" * 200, "over 100 stray quotes"),
+        ("A='x\nLANGSMITH_HIDE_INPUTS=true\nB='y'", "line 1: cannot read LANGSMITH_HIDE_INPUTS"),
+        ("A='x\nLANGCHAIN_HIDE_INPUTS=true\nB=y'", "line 1: cannot read LANGCHAIN_HIDE_INPUTS"),
     ],
     ids=range(9),
 )
@@ -138,6 +101,10 @@ def test_a_well_formed_file_is_read_whole_as_python_dotenv_reads_it(read, text):
 
 
 @given(st.text("AB_=#'\"\\${}:- \nb", max_size=40))
-def test_a_line_of_rubbish_never_hides_the_setting_below_it(read, rubbish):
-    file = read(f"{rubbish}\nLANGSMITH_HIDE_INPUTS=true\nLAST='x'")
-    assert file.values["LANGSMITH_HIDE_INPUTS"] == "true"
+def test_a_line_of_rubbish_never_hides_the_setting_below_it_unnoticed(read, rubbish):
+    try:
+        file = read(f"{rubbish}\nLANGSMITH_HIDE_INPUTS=true\nLAST=x'")
+    except ImproperlyConfigured as error:
+        assert "cannot read LANGSMITH_HIDE_INPUTS" in str(error)
+    else:
+        assert file.values["LANGSMITH_HIDE_INPUTS"] == "true"

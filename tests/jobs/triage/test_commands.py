@@ -40,6 +40,15 @@ def test_triage_prints_the_report_with_each_agents_cost(triage):
     ]
 
 
+def test_triage_reads_a_code_page_only_once_it_is_named(triage):
+    with pytest.raises(CommandError, match=r"issue\.md, line 1: .* with --encoding"):
+        triage("No carts in Gdańsk", encoding="cp1250")
+
+    triage("No carts in Gdańsk", "--encoding", "cp1250", encoding="cp1250")
+
+    assert Job.objects.get().input["title"] == "No carts in Gdańsk"
+
+
 def test_triage_says_what_it_indexed_and_warns_again_by_name(triage, shop_folder, capsys):
     (shop_folder / ".gitignore").write_text("*.py\nweb/")
     name = json.loads(triage("The cart is broken", "--json"))["input"]["repository"]

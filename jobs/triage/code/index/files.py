@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path, PurePosixPath
 
-from jobs.files.text import decode_text
+from jobs.files.text import decode_source
 from jobs.triage.code.git import GitFailed, run_git
 from jobs.triage.code.index.patterns import Pattern, ignore_rules
 
@@ -96,7 +96,7 @@ def read_source(file: Path) -> str | LeftOut:
         return LeftOut.UNREADABLE
     if len(data) > LARGEST_FILE_BYTES:
         return LeftOut.TOO_LARGE
-    if (text := decode_text(data)) is None:
+    if (text := decode_source(data)) is None:
         return LeftOut.DATA
     return LeftOut.SECRET if any(pattern.search(text) for pattern in _SECRET_CONTENT) else text
 

@@ -6,6 +6,7 @@ from django.template.defaultfilters import pluralize
 
 from jobs.errors import DomainError
 from jobs.files.text import read_bytes
+from jobs.lib.arguments import add_encoding_option
 from jobs.lib.terminal import plain
 from jobs.triage.code.models import Repository
 from jobs.triage.github.issues import list_issues
@@ -28,7 +29,7 @@ class Command(BaseCommand):
             help="an export of GitHub, GitLab or Jira; without it, GitHub is read",
         )
         parser.add_argument("--sheet", default="", metavar="NAME", help="of a workbook")
-        parser.add_argument("--encoding", default="", metavar="NAME", help="in place of a guess")
+        add_encoding_option(parser.add_argument)
 
     def handle(self, *, name: str, file: str | None, **options: Any) -> None:
         repository = Repository.objects.filter(name=name).first()

@@ -3,7 +3,7 @@ import io
 import json
 
 import pytest
-from django.core.management import call_command
+from django.core.management import CommandError, call_command
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -74,9 +74,8 @@ JIRA += 'Crash,SHOP-12,10012,bug,cart,,"Café\nshut"'
         JIRA.replace("Issue key", "Work item key").replace("Issue Type", "Work type"),
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_gitlab_and_jira_give_the_number_that_people_know(text, encoding):
-    assert parse_issues(text.encode(encoding), name="f") == [
+def test_gitlab_and_jira_give_the_number_that_people_know(text):
+    assert parse_issues(text.encode(), name="f") == [
         IssueRecord(12, "Crash", "Café\nshut", ["cart", "bug"], "")
     ]
 
@@ -139,6 +138,16 @@ def test_any_value_in_a_field_is_read_or_refused(field, value):
 )
 def test_labels_give_a_kind_when_they_agree(labels, kind):
     assert kind_of(labels, LabelMapping()) == kind
+
+
+def test_a_code_page_is_read_only_once_it_is_named(shop_repository, tmp_path):
+    (file := tmp_path / "old.csv").write_text("number,title\n1,Gdańsk", encoding="cp1250")
+    with pytest.raises(CommandError, match=r"old\.csv, line 2: .* with --encoding"):
+        call_command("import_issues", shop_repository.name, file)
+
+    call_command("import_issues", shop_repository.name, file, "--encoding", "cp1250")
+
+    assert EarlierIssue.objects.get().title == "Gdańsk"
 
 
 def test_a_jira_export_is_imported_with_its_kinds(shop_repository, tmp_path):

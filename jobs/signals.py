@@ -73,11 +73,20 @@ job_waiting = IsolatedSignal()
 # job, question. Sent in the transaction that answers, expires or withdraws the question.
 question_closed = IsolatedSignal()
 
-# job. Sent in the job's last transaction, which fails if a receiver does. It writes the summary.
+# A job's last transaction sends the next four, in this order. A receiver may rely on the steps
+# before its own, and never on another receiver of the same signal.
+
+# job. Writes the summary. If a receiver fails, so does the transaction.
 job_finishing = Signal()
 
-# job, state (the graph's final state, or an empty dict). Sent next, in the same transaction.
+# job, state (the graph's final state, or an empty dict). Decides whether the job enters review.
+job_screening = IsolatedSignal()
+
+# job, state. For whatever follows from the job's end. A receiver may still change the job.
 job_finished = IsolatedSignal()
+
+# job. For messages that carry a copy of the job, which no receiver changes from here on.
+job_publishing = IsolatedSignal()
 
 # job. Sent before a job is erased, for apps that hold copies of it. A failure stops the erasure.
 job_erasing = Signal()

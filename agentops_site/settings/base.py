@@ -46,12 +46,11 @@ INSTALLED_APPS = [
     "axes",
     "agentops_site.access",
     "agentops_site.scheduler",
-    # A finishing job's receivers run in this order. Review comes first, since the others ask
-    # whether the job entered it, and the outbox last, so that a webhook carries all they change.
-    "jobs.review",
     "jobs",
     "jobs.costs",
+    "jobs.outbox",
     "jobs.search",
+    "jobs.review",
     "jobs.triage",
     "jobs.triage.code",
     "jobs.triage.issues",
@@ -64,7 +63,6 @@ INSTALLED_APPS = [
     "observability.otlp",
     "observability.langsmith",
     "evals",
-    "jobs.outbox",
 ]
 TIME_ZONE = "UTC"
 USE_I18N = False

@@ -12,7 +12,7 @@ from jobs.outbox.models import WebhookEvent
 from jobs.outbox.webhooks import enqueue_webhook, subscribers
 
 
-@receiver(signals.job_finished)
+@receiver(signals.job_publishing)
 def job_finished(job: Job, **kwargs: Any) -> None:
     _notify(job, WebhookEvent.JOB_FINISHED, key=f"job:{job.pk}:finished")
 

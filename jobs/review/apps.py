@@ -5,9 +5,7 @@ class ReviewConfig(AppConfig):
     name = "jobs.review"
 
     def ready(self) -> None:
-        from jobs.review.intake import review_if_doubtful
-        from jobs.review.rules import review_by_rule
-        from jobs.signals import job_finished
+        from jobs.review.rules import screen_job
+        from jobs.signals import job_screening
 
-        job_finished.connect(review_if_doubtful)
-        job_finished.connect(review_by_rule)
+        job_screening.connect(screen_job)

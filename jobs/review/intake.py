@@ -48,7 +48,7 @@ def send_to_review(
     return flag(_lock_finished_job(job_id, "reviewed"), {Reason(reason): detail}, user)
 
 
-def review_if_doubtful(*, job: Job, state: Mapping[str, Any], **kwargs: Any) -> None:
+def review_if_doubtful(job: Job, state: Mapping[str, Any]) -> None:
     """Runs as every job finishes, so it makes no query for one that is sure and never erred."""
     if job.status != JobStatus.COMPLETED or job.purpose == Purpose.EVAL:
         return

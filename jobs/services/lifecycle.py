@@ -79,7 +79,9 @@ def finish(
         close_question(job, question, QuestionOutcome.WITHDRAWN)
     transition(job, to=status, finished_at=timezone.now(), requested_action="", **changes)
     signals.job_finishing.send(Job, job=job)
+    signals.job_screening.announce(Job, job=job, state=state or {})
     signals.job_finished.announce(Job, job=job, state=state or {})
+    signals.job_publishing.announce(Job, job=job)
 
 
 def fail(job: Job, code: ErrorCode, message: str, **changes: Any) -> None:

@@ -12,8 +12,8 @@ from django.conf import settings
 from jobs.errors import InvalidInput
 from jobs.models import Job, Purpose, QuestionOutcome, ReviewStatus
 from jobs.outbox.services import enqueue
-from jobs.review.intake import send_to_review
-from jobs.review.models import ReviewItem, Verdict
+from jobs.review.intake import flag
+from jobs.review.models import Reason, ReviewItem, Verdict
 from jobs.services.permissions import is_reviewer
 from jobs.states import JobStatus
 from jobs.triage.github.addresses import parse_issue_url
@@ -51,8 +51,7 @@ def offer_finished_job(*, job: Job) -> None:
         return
     if report.is_steered or _overrides_a_reviewer(job, issue):
         detail = (STEERED if report.is_steered else OVERRIDES).format(issue=issue)
-        send_to_review(job_id=job.pk, detail=detail)
-        job.refresh_from_db(fields=["review_status"])
+        flag(job, {Reason.MANUAL: detail}, None)
     # By its start, so that a slow job does not replace the report of a later one.
     _offer(report, at=job.created_at)
 

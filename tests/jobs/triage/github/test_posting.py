@@ -7,7 +7,7 @@ from django.utils import timezone
 from jobs.models import Job, Purpose
 from jobs.outbox.models import Lane, Message, MessageStatus
 from jobs.outbox.services import send_again
-from jobs.review.intake import give_feedback, review_if_doubtful, send_to_review
+from jobs.review.intake import give_feedback, send_to_review
 from jobs.review.services import decide
 from jobs.runtime.inline import run_here
 from jobs.services.questions import answer_question
@@ -121,9 +121,7 @@ def test_a_doubtful_report_is_held_for_its_verdict(github, triage, posted, judge
 
 def test_the_hold_does_not_depend_on_the_order_of_receivers(triage, posted, settings, monkeypatch):
     settings.AGENTOPS_REVIEW_CONFIDENCE = 1.1
-    monkeypatch.setattr(job_finished, "receivers", [])
-    job_finished.connect(receivers.offer_report)
-    job_finished.connect(review_if_doubtful)
+    monkeypatch.setattr(job_finished, "receivers", job_finished.receivers[::-1])
 
     assert (triage().review_status, posted()) == ("pending", [])
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -38,7 +38,7 @@ from jobs.runtime.run_events import RunEvents
 from jobs.services.lifecycle import Outcome, fail, finish, hand_on, transition
 from jobs.services.questions import ask_again, ask_questions, end_with_questions
 from jobs.services.submission import opening_input
-from jobs.services.turns import StateCopy, copy_state
+from jobs.services.turns import StateCopy
 from jobs.states import ErrorCode, JobStatus
 from jobs.storage.checkpointer import JobCheckpointer
 from jobs.storage.journal import Journal
@@ -144,15 +144,9 @@ class GraphRun:
             return self._ending(spec, result, None)
         copied = StateCopy.of(result.values, result.stop, self._job.checkpoint_id)
         copied = replace(copied, values=self._shared(copied.values))
-        outcome = self._ending(spec, result, copied.values)
+        return partial(self._ending(spec, result, copied.values), thread_state=copied)
 
-        def copy_state_first(job: Job) -> None:
-            copy_state(job, copied)
-            outcome(job)
-
-        return copy_state_first
-
-    def _ending(self, spec: GraphSpec, result: Result, thread_values: Any) -> Outcome:
+    def _ending(self, spec: GraphSpec, result: Result, thread_values: Any) -> Callable[..., None]:
         def output(value: Any) -> Any:
             # Mostly it is the whole state, which has just been converted and cut for the thread.
             fits = (
@@ -194,11 +188,11 @@ def _has_same_members(output: Any, state: Mapping[str, Any]) -> bool:
     return has_keys and all(output[name] is each for name, each in state.items())
 
 
-def _pause_at_breakpoint(job: Job) -> None:
+def _pause_at_breakpoint(job: Job, **changes: Any) -> None:
     if job.interactive and not job.requested_action:
-        transition(job, to=JobStatus.PAUSED)
+        transition(job, to=JobStatus.PAUSED, **changes)
     else:
-        hand_on(job)
+        hand_on(job, **changes)
 
 
 def _plain_values(metadata: Mapping[str, Any]) -> dict[str, Any]:

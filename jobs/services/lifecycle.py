@@ -1,6 +1,7 @@
 """Moves a job through its state machine. Callers hold its row, in a transaction."""
 
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from functools import partial
 from typing import Any
 from uuid import UUID
@@ -19,7 +20,7 @@ from jobs.models import (
 )
 from jobs.privacy.redaction import mask_text
 from jobs.services.history import close_question
-from jobs.services.turns import follow_job
+from jobs.services.turns import StateCopy, follow_job
 from jobs.states import NEXT_STATUSES, ErrorCode, JobStatus
 from jobs.storage.leases import end_attempt
 from jobs.storage.queue import choose_lane, enqueue_job
@@ -33,19 +34,30 @@ def lock_job(job_id: UUID) -> Job:
     return Job.objects.select_for_update(no_key=True).get(pk=job_id)
 
 
-def transition(job: Job, *, to: JobStatus, **changes: Any) -> None:
-    """Store the new status, with any other changed fields, and tell the event stream."""
+def transition(
+    job: Job,
+    *,
+    to: JobStatus,
+    thread_state: StateCopy | None = None,
+    ran_until: datetime | None = None,
+    **changes: Any,
+) -> None:
+    """Store the new status, with any other changed fields, and tell the event stream.
+
+    `thread_state` is what the run left in its thread, whose row is then saved once for both.
+    `ran_until` is the last sign of life of a worker that is gone.
+    """
     if to not in NEXT_STATUSES[job.status]:
         raise Conflict(f"The job is {job.status}, so it cannot become {to}.")
     if job.status == JobStatus.RUNNING:
-        changes |= end_attempt(job)
+        changes |= end_attempt(job, ran_until or timezone.now())
     changes["status"] = to
     for field, value in changes.items():
         setattr(job, field, value)
     job.save(update_fields=changes)
     Event.objects.create(job=job, kind=EventKind.STATUS, data={"status": to, "error": job.error})
     if job.thread_id:
-        follow_job(job)
+        follow_job(job, thread_state)
 
 
 def requeue(job: Job, *, deliver: bool = True, **changes: Any) -> None:

@@ -38,24 +38,24 @@ from jobs.states import ErrorCode, JobStatus
 MOST_DEFAULT_ANSWERS = 50
 
 
-def ask_questions(job: Job, questions: Sequence[Question]) -> None:
+def ask_questions(job: Job, questions: Sequence[Question], **changes: Any) -> None:
     """Make a running job, whose row the caller holds, wait for these unsaved questions."""
     if job.requested_action == RequestedAction.CANCEL:
-        finish(job, JobStatus.CANCELLED)
+        finish(job, JobStatus.CANCELLED, **changes)
         return
     _store_questions(job, questions, timezone.now() + timedelta(seconds=job.answer_timeout_seconds))
-    transition(job, to=JobStatus.WAITING)
+    transition(job, to=JobStatus.WAITING, **changes)
     if job.interactive:
         signals.job_waiting.announce(Job, job=job, questions=questions)
     else:
         give_up_waiting(job)
 
 
-def end_with_questions(job: Job, questions: Sequence[Question], output: Any) -> None:
+def end_with_questions(job: Job, questions: Sequence[Question], **changes: Any) -> None:
     """A run ends at its questions, which have no deadline. Their answer is a new run."""
     if job.requested_action != RequestedAction.CANCEL and job.shares_checkpoints:
         _store_questions(job, questions, deadline=None)
-    finish(job, JobStatus.COMPLETED, output=output)
+    finish(job, JobStatus.COMPLETED, **changes)
 
 
 def ask_again(job: Job, questions: Sequence[Question]) -> None:

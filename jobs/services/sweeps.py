@@ -129,8 +129,7 @@ def _recover(found: Any) -> None:
     )
     keepers = Worker.objects.filter(leases__contains=[found.lease], seen_at__gt=found.last_seen_at)
     if (job := _lock_if_free(unchanged.defer("input"))) and not keepers.exists():
-        vars(job)["last_seen_at"] = found.last_seen_at
-        hand_on(job, crashes=job.crashes + 1)
+        hand_on(job, ran_until=found.last_seen_at, crashes=job.crashes + 1)
         logger.warning("Job %s lost its worker %s, and is handed on.", job.pk, job.worker)
 
 

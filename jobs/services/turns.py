@@ -143,15 +143,11 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
     )
 
 
-def copy_state(job: Job, copied: StateCopy) -> None:
-    """Just before the job's status changes, which then saves the thread once for both."""
-    vars(job)["thread_changes"] = copied.as_fields() | {"resting_status": copied.status}
-
-
-def follow_job(job: Job) -> None:
+def follow_job(job: Job, state: StateCopy | None) -> None:
     """Bring the thread in line with its job's new status. The caller holds the job's row."""
     assert job.thread_id
-    thread, changes = lock_thread(job.thread_id), vars(job).pop("thread_changes", {})
+    thread = lock_thread(job.thread_id)
+    changes = state.as_fields() | {"resting_status": state.status} if state else {}
     thread.resting_status = changes.get("resting_status", thread.resting_status)
     if job.started_at and job.status in (JobStatus.FAILED, JobStatus.CANCELLED):
         failed = job.status == JobStatus.FAILED

@@ -77,9 +77,8 @@ def _leased(job_id: UUID | str, lease: UUID) -> QuerySet[Job]:
     return Job.objects.filter(pk=job_id, lease=lease)
 
 
-def end_attempt(job: Job) -> dict[str, Any]:
+def end_attempt(job: Job, ended_at: datetime) -> dict[str, Any]:
     """Revoke the lease, close what the worker left open, and count the time that it ran."""
-    ended_at = _last_sign_of_life(job)
     if left_open := _open_spans(job.pk):
         Span.objects.filter(pk__in=left_open, ended_at=None).update(
             status=SpanStatus.ABANDONED, ended_at=Greatest(F("started_at"), Value(ended_at))
@@ -100,11 +99,6 @@ def _locked(job_id: UUID, lease: UUID | None, idle_timeout: str) -> QuerySet[Job
     rows = Job.objects.filter(pk=job_id, lease=lease, lease__isnull=False)
     setting = Func(idle_timeout, template=template, output_field=TextField())
     return rows.annotate(idle_timeout=setting).select_for_update(no_key=True)
-
-
-def _last_sign_of_life(job: Job) -> datetime:
-    """Now, unless a sweep has found the job's worker gone."""
-    return getattr(job, "last_seen_at", None) or timezone.now()
 
 
 @dataclass(eq=False)

@@ -12,10 +12,10 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpRespons
 from django.shortcuts import get_object_or_404, redirect
 
 from jobs.admin.question_prompts import Prompts
+from jobs.admin.thread_turns import TurnPage
 from jobs.console.display import title_of
 from jobs.console.job_forms import TurnForm
 from jobs.console.rendering import page, user_of
-from jobs.console.turns import TurnPage
 from jobs.graphs.registry import graph_names, is_built_in
 from jobs.http import LiveBody, live_response
 from jobs.messages import conversation_in

@@ -1,19 +1,11 @@
-"""A thread's jobs, read as the turns of a conversation."""
+"""A job, read as one turn of a conversation."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
-from django.db.models import Count, Q
-
 from jobs.messages import conversation_in, last_question
-from jobs.models import Job, Thread
+from jobs.models import Job
 from jobs.services.replays import turn_of
-from jobs.services.turns import goes_on
 from jobs.states import JobStatus
-
-TURNS_SHOWN = 20
 
 
 def is_conversation(job: Job) -> bool:
@@ -30,90 +22,3 @@ def exchange_of(job: Job) -> list[Any]:
         return [job.thread.values]
     # The output is still to come, holds only the reply, or is no conversation at all.
     return [each for each in (turn_of(job)[0].input, output) if each]
-
-
-@dataclass(frozen=True)
-class Turn:
-    """A job that brought a message, and those that went on from its questions."""
-
-    number: int
-    jobs: list[Job]
-    is_rerun_later: bool
-
-    @property
-    def job(self) -> Job:
-        return self.jobs[-1]
-
-    @property
-    def exchange(self) -> list[Any]:
-        return exchange_of(self.job)
-
-    @property
-    def cost_usd(self) -> Decimal:
-        return sum((job.running_cost_usd for job in self.jobs), Decimal(0))
-
-    @property
-    def seconds(self) -> float:
-        return sum(job.run_seconds for job in self.jobs)
-
-    @property
-    def thumbs(self) -> list[str]:
-        return [
-            thumb
-            for thumb in ("thumbs_up", "thumbs_down")
-            if any(getattr(job, thumb) for job in self.jobs)
-        ]
-
-    @property
-    def reviewed(self) -> Job | None:
-        return next((job for job in reversed(self.jobs) if job.review_status), None)
-
-
-@dataclass(frozen=True)
-class TurnPage:
-    """The first turn and some later ones. Only these are loaded, as each holds a whole state."""
-
-    turns: list[Turn]
-    count: int
-    left_out: int
-    until: int
-
-    @classmethod
-    def of(cls, thread: Thread, until: int | None = None) -> "TurnPage":
-        jobs = thread.jobs.order_by("created_at")
-        if not thread.deleted_at:
-            jobs = jobs.filter(left_thread=False)
-        rows = list(jobs.values_list("pk", "options__input_kind", "replay_of"))
-        groups = _grouped(rows)
-        until = min(max(until or len(groups), 1), len(groups))
-        start = max(until - TURNS_SHOWN, 1)
-        shown = {index: groups[index] for index in (0, *range(start, until)) if groups}
-        loaded = jobs.annotate(
-            thumbs_up=Count("feedback", filter=Q(feedback__positive=True)),
-            thumbs_down=Count("feedback", filter=Q(feedback__positive=False)),
-        ).prefetch_related("questions")
-        by_id = loaded.in_bulk([pk for group in shown.values() for pk in group])
-        rerun = {original for _, _, original in rows}
-        turns = [
-            Turn(index + 1, [by_id[pk] for pk in group], not rerun.isdisjoint(group))
-            for index, group in shown.items()
-            if by_id.keys() >= set(group)
-        ]
-        return cls(turns, len(groups), start - 1, until)
-
-    @property
-    def earlier(self) -> int:
-        return self.left_out + 1
-
-    @property
-    def later(self) -> int:
-        return self.until + TURNS_SHOWN if self.until < self.count else 0
-
-
-def _grouped(rows: Sequence[tuple[Any, Any, Any]]) -> list[list[Any]]:
-    groups: list[list[Any]] = []
-    for pk, input_kind, replay_of in rows:
-        if not groups or replay_of or not goes_on({"input_kind": input_kind}):
-            groups.append([])
-        groups[-1].append(pk)
-    return groups

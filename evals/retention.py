@@ -7,6 +7,7 @@ from django.db.models import Q
 from evals.datasets.from_jobs import origin_of
 from evals.models import Example, Judgement, Result, Source
 from jobs.models import Job, Purpose
+from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
 
 
@@ -32,4 +33,4 @@ def forget_job(*, job: Job, **kwargs: Any) -> None:
     for made_id in made - {job.pk}:
         # One may have gone with the thread of another.
         if Job.objects.filter(pk=made_id, purpose=Purpose.EVAL).exists():
-            erase_job(job_id=made_id, user=None)
+            erase_job(job_id=made_id, caller=SYSTEM)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
+from django.contrib.auth.models import User
 from django.http import HttpRequest, StreamingHttpResponse
 
 from jobs.errors import (
@@ -18,6 +19,7 @@ from jobs.errors import (
 )
 from jobs.lib.text import clip_text
 from jobs.privacy.redaction import mask_text
+from jobs.services.permissions import Caller
 
 STATUS_OF_CODE = {
     DomainError.code: 400,
@@ -42,6 +44,15 @@ IN_PROCESS_CALLER, IN_PROCESS_JOB = "agentops.caller", "agentops.job"
 # Where a view leaves a blocking function that says whether its caller would still be let in.
 STILL_SIGNED_IN = "agentops.still_signed_in"
 MOST_NAMED = 20
+
+
+def caller_of(request: HttpRequest) -> Caller:
+    """Who signed in: with a session, with a token, or through the manifest's `auth`."""
+    if isinstance(signed_in := getattr(request, "auth", None), Caller):
+        return signed_in
+    if not isinstance(request.user, User):
+        raise Forbidden("Sign in first.")
+    return Caller(request.user)
 
 
 def error_body(

@@ -17,8 +17,8 @@ from evals.datasets.from_jobs import is_rated_down
 from evals.models import Dataset
 from evals.scorers.matching import CHOICES, IGNORED_ARGUMENTS, clean_match, in_words
 from jobs.console.graph_form import GraphModelForm
-from jobs.console.rendering import user_of
 from jobs.errors import DomainError
+from jobs.http import caller_of
 from jobs.lib.text import clean_text
 from jobs.services.permissions import jobs_visible_to
 
@@ -91,7 +91,7 @@ class DatasetAdmin(PagesAdmin):
     def import_view(self, request: HttpRequest) -> HttpResponse:
         require(request, "add_example")
         form = ImportForm(request.POST or None, request.FILES or None)
-        preview, user = None, user_of(request)
+        preview, caller = None, caller_of(request)
         if form.is_valid():
             name, graph = form.cleaned_data["name"], form.cleaned_data["graph"]
             try:
@@ -99,11 +99,11 @@ class DatasetAdmin(PagesAdmin):
                 if "import" in request.POST and form.is_previewed():
                     drafts = reading.drafts
                     dataset = services.import_examples(
-                        name=name, graph=graph, drafts=drafts, user=user
+                        name=name, graph=graph, drafts=drafts, caller=caller
                     )
                     messages.success(request, f"Examples imported into {name}: {len(drafts)}.")
                     return redirect(_examples_url(dataset))
-                services.clean_inputs(graph=graph, drafts=reading.drafts, user=user)
+                services.clean_inputs(graph=graph, drafts=reading.drafts, caller=caller)
                 preview = preview_of(reading, name=name)
             except DomainError as error:
                 form.show_problems(error)

@@ -5,7 +5,6 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin
-from django.contrib.auth.models import User
 from django.http import HttpRequest
 
 from evals.admin.export import json_cell
@@ -21,10 +20,12 @@ from jobs.console.lists import LargeTableAdmin
 from jobs.console.value_fields import Editor, PartsField, ValueFields
 from jobs.console.value_fields.kinds import NAMES
 from jobs.errors import DomainError
+from jobs.http import caller_of
 from jobs.lib.jsonable import to_jsonable
 from jobs.lib.text import clean_text
 from jobs.messages import ToolCall, conversation_in
 from jobs.review.tool_calls import CALLS_SCHEMA, clean_calls
+from jobs.services.permissions import Caller
 
 _OBJECT = {"type": "object"}
 _SETUP = {
@@ -50,7 +51,7 @@ class ReplyField(forms.CharField):
 
 
 class ExampleForm(forms.ModelForm[Example]):
-    user: User | None = None
+    caller: Caller
 
     reply = ReplyField(
         label="Expected reply",
@@ -99,7 +100,7 @@ class ExampleForm(forms.ModelForm[Example]):
             data["expected"] = clean_expected(to_jsonable(self._expected()), graph=graph)
             data["setup"] = clean_setup(data["setup"])
             draft = Draft("", data["input"], place="Input", setup=data["setup"])
-            services.clean_inputs(graph=graph, drafts=[draft], user=self.user)
+            services.clean_inputs(graph=graph, drafts=[draft], caller=self.caller)
         except DomainError as error:
             raise forms.ValidationError(error.message) from None
 
@@ -130,7 +131,7 @@ class ExampleAdmin(LargeTableAdmin):
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         form: Any = super().get_form(request, *args, **kwargs)  # A new class for each request.
-        form.user = request.user
+        form.caller = caller_of(request)
         return form
 
     def get_fieldsets(self, request: HttpRequest, obj: Example | None = None) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
@@ -18,10 +17,11 @@ from jobs.files.notes import FileNotes
 from jobs.files.records import Records, Row
 from jobs.graphs.registry import get_spec, served_specs
 from jobs.models import Job
+from jobs.services.permissions import SYSTEM, Caller
 from observability.langsmith.experiments import read_dataset
 
 
-def clean_inputs(*, graph: str, drafts: Sequence[Draft], user: User | None = None) -> None:
+def clean_inputs(*, graph: str, drafts: Sequence[Draft], caller: Caller = SYSTEM) -> None:
     """Give each the input that its job would have, such as the text of an `issue_url`.
 
     Raises `InvalidInput` for those that the graph would refuse.
@@ -31,8 +31,8 @@ def clean_inputs(*, graph: str, drafts: Sequence[Draft], user: User | None = Non
     problems = []
 
     def clean(given: Any) -> dict[str, Any]:
-        if user:
-            spec.check_access(user, given)
+        if caller.user:
+            spec.check_access(caller.user, given)
         return spec.clean_input(given)
 
     for draft in drafts:
@@ -63,10 +63,10 @@ def import_examples(
     drafts: Sequence[Draft],
     replace: bool = False,
     match: dict[str, Any] | None = None,
-    user: User | None = None,
+    caller: Caller = SYSTEM,
 ) -> Dataset:
     """Store all or none. An example with a key that is already there takes its place."""
-    clean_inputs(graph=graph, drafts=drafts, user=user)
+    clean_inputs(graph=graph, drafts=drafts, caller=caller)
     fields = ["input", "expected", "metadata", "setup"]
     with transaction.atomic():
         dataset = find_or_create_dataset(name=name, graph=graph)

@@ -18,6 +18,7 @@ from jobs.runtime.inline import run_here
 from jobs.runtime.shutdown import shutdown
 from jobs.services.control import resume_job
 from jobs.services.lifecycle import fail, lock_job
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import MOST_DEFAULT_ANSWERS, answer_question, give_up_waiting
 from jobs.services.submission import submit_job
 from jobs.states import ErrorCode, JobStatus
@@ -101,7 +102,7 @@ class Player:
         metadata = {"experiment": str(experiment.pk), "example": result.key}
         with released_connection(), transaction.atomic():
             job = submit_job(
-                owner=None,
+                caller=SYSTEM,
                 graph=experiment.graph,
                 input=self._inputs[len(self._jobs)],
                 context=self._setup.get("context"),
@@ -112,10 +113,9 @@ class Player:
                 interactive="answers" in self._setup,
                 model="" if has_own_model else experiment.model,
                 metadata=metadata | ({"origin": result.origin} if result.origin else {}),
+                identity=str(configurable.get("user_id", EVAL_USER)),
                 deliver=False,
             )
-            job.options["user"] = {"identity": str(configurable.get("user_id", EVAL_USER))}
-            job.save(update_fields=["options"])
             Result.objects.filter(pk=result.pk).update(job=job)
         return job
 
@@ -132,7 +132,7 @@ class Player:
             with released_connection(), transaction.atomic():
                 job = lock_job(job.pk)
                 if job.status == JobStatus.PAUSED:
-                    resume_job(job_id=job.pk, user=None)
+                    resume_job(job_id=job.pk, caller=SYSTEM)
                 elif job.open_questions:
                     self._answer(job, job.open_questions[0])
 
@@ -151,7 +151,7 @@ class Player:
                 job_id=job.pk,
                 question_id=question.pk,
                 answer=answers[used],
-                user=None,
+                caller=SYSTEM,
                 deliver=False,
             )
         except InvalidInput as error:

@@ -19,7 +19,7 @@ from jobs.console.access import ReviewersAdmin, reviewer_path
 from jobs.console.filter_bar import adds_filters
 from jobs.console.job_rows import GraphFilter, with_titles
 from jobs.console.lists import LargeTableAdmin
-from jobs.console.rendering import user_of
+from jobs.http import caller_of
 from jobs.models import Job, RequestedAction, ReviewStatus
 from jobs.review.intake import send_to_review
 from jobs.services.control import cancel_job, pause_job, resume_job
@@ -118,24 +118,24 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
     @admin.action(description="Pause", permissions=["view"])
     def pause(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=(JobStatus.QUEUED, JobStatus.RUNNING), requested_action="")
-        self.for_each(request, jobs, _as_user(pause_job, request), "Paused")
+        self.for_each(request, jobs, _as_caller(pause_job, request), "Paused")
 
     @admin.action(description="Resume", permissions=["view"])
     def resume(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status=JobStatus.PAUSED)
-        self.for_each(request, jobs, _as_user(resume_job, request), "Resumed")
+        self.for_each(request, jobs, _as_caller(resume_job, request), "Resumed")
 
     @admin.action(description="Cancel", permissions=["view"])
     def cancel(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=ACTIVE_STATUSES)
         jobs = jobs.exclude(requested_action=RequestedAction.CANCEL)
-        self.for_each(request, jobs, _as_user(cancel_job, request), "Cancelled")
+        self.for_each(request, jobs, _as_caller(cancel_job, request), "Cancelled")
 
     @admin.action(description="Send to review", permissions=["view"])
     def review_selected(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=FINAL_STATUSES).exclude(review_status=ReviewStatus.PENDING)
-        self.for_each(request, jobs, _as_user(send_to_review, request), "Sent")
+        self.for_each(request, jobs, _as_caller(send_to_review, request), "Sent")
 
 
-def _as_user(service: Callable[..., object], request: HttpRequest) -> Callable[[UUID], object]:
-    return lambda job_id: service(job_id=job_id, user=user_of(request))
+def _as_caller(service: Callable[..., object], request: HttpRequest) -> Callable[[UUID], object]:
+    return lambda job_id: service(job_id=job_id, caller=caller_of(request))

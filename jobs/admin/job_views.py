@@ -18,6 +18,7 @@ from jobs.console.job_forms import NewJobForm, ReplayForm
 from jobs.console.rendering import MOST_LISTED, page, user_of
 from jobs.errors import DomainError
 from jobs.graphs.registry import graph_names
+from jobs.http import caller_of
 from jobs.models import Job
 from jobs.review.intake import give_feedback, send_to_review
 from jobs.services.control import cancel_job, pause_job, resume_job
@@ -48,7 +49,7 @@ def job_page(request: HttpRequest, job_id: UUID) -> HttpResponse:
         job=job,
         prompts=prompts,
         actions=job.actions.order_by("-pk")[:MOST_LISTED],
-        next_budget=next_budget(job, user_of(request))
+        next_budget=next_budget(job, caller_of(request))
         if job.error_code == ErrorCode.BUDGET_EXCEEDED
         else None,
         own_rating=job.feedback.filter(user=user_of(request)).first(),
@@ -61,20 +62,22 @@ def job_page(request: HttpRequest, job_id: UUID) -> HttpResponse:
 @require_POST
 def act(request: HttpRequest, job_id: UUID) -> HttpResponse:
     job, action = get_object_or_404(Job, pk=job_id), request.POST.get("action", "")
-    comment, user = TextField().clean(request.POST.get("comment")), user_of(request)
+    comment, caller = TextField().clean(request.POST.get("comment")), caller_of(request)
     try:
         if action in CONTROLS:
-            CONTROLS[action](job_id=job.pk, user=user)
+            CONTROLS[action](job_id=job.pk, caller=caller)
         elif action == "continue":
-            job = continue_job(job_id=job.pk, user=user)
+            job = continue_job(job_id=job.pk, caller=caller)
         elif action in ("up", "down"):
             # A thread's page has the thumbs alone, and must not wipe an earlier comment.
-            if "comment" not in request.POST and (own := job.feedback.filter(user=user).first()):
+            if "comment" not in request.POST and (
+                own := job.feedback.filter(user=caller.user).first()
+            ):
                 comment = own.comment
-            give_feedback(job_id=job.pk, user=user, positive=action == "up", comment=comment)
+            give_feedback(job_id=job.pk, caller=caller, positive=action == "up", comment=comment)
             messages.success(request, "Your rating is saved.")
         elif action == "review":
-            send_to_review(job_id=job.pk, detail=comment, user=user)
+            send_to_review(job_id=job.pk, detail=comment, caller=caller)
             messages.success(request, "The job is in the review queue.")
         else:
             raise Http404("There is no such action.")
@@ -93,7 +96,7 @@ def new_job(request: HttpRequest) -> HttpResponse:
     form = NewJobForm(request.POST or None, graph=graph, user=user_of(request))
     if form.is_valid():
         with form.showing_refusals():
-            job = submit_job(owner=user_of(request), graph=graph, **form.arguments())
+            job = submit_job(caller=caller_of(request), graph=graph, **form.arguments())
             return _to_page_of(job)
     return page(request, "job/new", title="New job", form=form, graphs=graphs, graph=graph)
 
@@ -104,7 +107,7 @@ def replay(request: HttpRequest, job_id: UUID) -> HttpResponse:
     form = ReplayForm(request.POST or None, job=job, step=step)
     if form.is_valid():
         with form.showing_refusals():
-            return _to_page_of(rerun_job(job=job, user=user_of(request), **form.arguments()))
+            return _to_page_of(rerun_job(job=job, caller=caller_of(request), **form.arguments()))
     return page(request, "job/replay", title="Replay", job=job, form=form)
 
 
@@ -118,7 +121,7 @@ def erase(request: HttpRequest, job_id: UUID) -> HttpResponse:
         with transaction.atomic():
             # The log names it by graph and id, and so keeps none of its text.
             LogEntry.objects.log_actions(user_of(request).pk, [job], DELETION)
-            erase_job(job_id=job.pk, user=user_of(request))
+            erase_job(job_id=job.pk, caller=caller_of(request))
     except DomainError as error:
         messages.error(request, error.message)
         return _to_page_of(job)

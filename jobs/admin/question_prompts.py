@@ -9,7 +9,7 @@ from django.core.exceptions import ValidationError
 from django.http import Http404, HttpRequest
 
 from jobs.console.answer_forms import AnswerForm, BreakpointForm, answer_form
-from jobs.console.rendering import user_of
+from jobs.http import caller_of
 from jobs.models import Job, Question
 from jobs.services.breakpoints import go_on, is_at_breakpoint, read_breakpoint
 from jobs.services.questions import answer_question
@@ -51,7 +51,7 @@ class Prompts:
         form = self.breakpoint_form = BreakpointForm(request.POST, self.breakpoint_form.stop)
         if form.is_valid():
             with form.showing_refusals():
-                return go_on(job_id=self._job.pk, user=user_of(request), **form.arguments())
+                return go_on(job_id=self._job.pk, caller=caller_of(request), **form.arguments())
         return None
 
     def _answer(self, request: HttpRequest, job: Job) -> Job | None:
@@ -67,7 +67,7 @@ class Prompts:
                 following = answer_question(
                     job_id=question.job_id,
                     question_id=question.pk,
-                    user=user_of(request),
+                    caller=caller_of(request),
                     **form.arguments(),
                 )
                 messages.success(request, "The answer is sent.")

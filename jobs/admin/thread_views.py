@@ -17,7 +17,7 @@ from jobs.console.display import title_of
 from jobs.console.job_forms import TurnForm
 from jobs.console.rendering import page, user_of
 from jobs.graphs.registry import graph_names, is_built_in
-from jobs.http import LiveBody, live_response
+from jobs.http import LiveBody, caller_of, live_response
 from jobs.messages import conversation_in
 from jobs.models import Job, Question, Thread
 from jobs.review.models import Feedback, ReviewItem
@@ -109,7 +109,9 @@ async def _token_events(job_id: UUID) -> AsyncGenerator[bytes, None]:
 def _send(request: HttpRequest, form: TurnForm, graph: str, thread: Thread | None) -> Job | None:
     if form.is_valid():
         with form.showing_refusals():
-            return send_turn(user=user_of(request), graph=graph, thread=thread, **form.arguments())
+            return send_turn(
+                caller=caller_of(request), graph=graph, thread=thread, **form.arguments()
+            )
     return None
 
 

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache, partial
 from typing import IO, Any, TypeVar, cast
 from uuid import UUID
 
-from django.contrib.auth.models import AnonymousUser, User
+from django.contrib.auth.models import AnonymousUser
 from django.core.exceptions import ObjectDoesNotExist
 from django.db.models import Q, QuerySet
 from django.http import HttpResponseBase
@@ -34,6 +34,7 @@ from jobs.http import (
     DATABASE_OUTAGE,
     IN_PROCESS_CALLER,
     STILL_SIGNED_IN,
+    caller_of,
     error_reply,
     ignored_header,
 )
@@ -112,8 +113,7 @@ class ProtocolView(APIView):
 
     @cached_property
     def caller(self) -> Caller:
-        auth = self.request.auth
-        return auth if isinstance(auth, Caller) else Caller(cast(User, self.request.user))
+        return caller_of(self.request)
 
     @cached_property
     def ignored(self) -> set[str]:

@@ -1,8 +1,7 @@
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.db.models import QuerySet
 from django.shortcuts import get_object_or_404
 from drf_spectacular.utils import OpenApiParameter, extend_schema
@@ -25,7 +24,7 @@ from jobs.api.serializers import (
     SubmitSerializer,
 )
 from jobs.errors import InvalidInput
-from jobs.http import ignored_header
+from jobs.http import caller_of, ignored_header
 from jobs.models import Job
 from jobs.serializers import JobSerializer
 from jobs.services.control import resume_job
@@ -86,8 +85,7 @@ class JobListView(JobListing):
                 field="Idempotency-Key",
             )
         body = validated(SubmitSerializer, request)
-        owner = cast(User, request.user)
-        return accepted(submit_job(owner=owner, idempotency_key=key, **body))
+        return accepted(submit_job(caller=caller_of(request), idempotency_key=key, **body))
 
 
 class JobView(APIView):
@@ -103,7 +101,7 @@ class AnswerView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(AnswerSerializer, request)
-        answer_question(job_id=job.pk, user=cast(User, request.user), **body)
+        answer_question(job_id=job.pk, caller=caller_of(request), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -114,7 +112,7 @@ class ControlView(APIView):
 
     @extend_schema(request=None, responses={204: None, **ERRORS})
     def post(self, request: Request, job_id: UUID) -> Response:
-        self.service(job_id=visible_job(request, job_id).pk, user=request.user)
+        self.service(job_id=visible_job(request, job_id).pk, caller=caller_of(request))
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -123,7 +121,7 @@ class ResumeView(APIView):
         summary="Resume a paused job", request=ResumeSerializer, responses={204: None, **ERRORS}
     )
     def post(self, request: Request, job_id: UUID) -> Response:
-        job, user = visible_job(request, job_id), cast(User, request.user)
+        job, caller = visible_job(request, job_id), caller_of(request)
         # This route has always taken any body, so one that it cannot use is named and not refused.
         sent = request.body
         try:
@@ -135,9 +133,11 @@ class ResumeView(APIView):
         if not isinstance(body, Mapping):
             body, ignored = {}, ["body"]
         if body.get("update") is None:
-            resume_job(job_id=job.pk, user=user)
+            resume_job(job_id=job.pk, caller=caller)
         else:
-            edit_and_resume_job(job_id=job.pk, user=user, **validated(ResumeSerializer, request))
+            edit_and_resume_job(
+                job_id=job.pk, caller=caller, **validated(ResumeSerializer, request)
+            )
         headers = ignored_header([*ignored, *body.keys() - {"update"}])
         return Response(status=status.HTTP_204_NO_CONTENT, headers=headers)
 
@@ -151,7 +151,7 @@ class ReplayView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(ReplaySerializer, request)
-        return accepted(replay_job(job_id=job.pk, user=cast(User, request.user), **body))
+        return accepted(replay_job(job_id=job.pk, caller=caller_of(request), **body))
 
 
 class ContinueView(APIView):
@@ -163,7 +163,7 @@ class ContinueView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(ContinueSerializer, request)
-        return accepted(continue_job(job_id=job.pk, user=cast(User, request.user), **body))
+        return accepted(continue_job(job_id=job.pk, caller=caller_of(request), **body))
 
 
 class HistoryView(APIView):

@@ -16,6 +16,7 @@ from jobs.models import Job, Purpose, ReviewStatus, SpanKind, SpanStatus
 from jobs.review import signals
 from jobs.review.models import OPEN, Feedback, Reason, ReviewItem
 from jobs.services.lifecycle import lock_job
+from jobs.services.permissions import SYSTEM, Caller, check_user
 from jobs.states import JobStatus
 
 LONGEST_DETAIL = 10_000
@@ -23,10 +24,10 @@ LONGEST_DETAIL = 10_000
 
 @transaction.atomic
 def give_feedback(
-    *, job_id: UUID, user: User, positive: bool, comment: str | None = None
+    *, job_id: UUID, caller: Caller, positive: bool, comment: str | None = None
 ) -> Feedback:
     """Store a user's rating, in place of their earlier one."""
-    job = _lock_finished_job(job_id, "rated")
+    user, job = check_user(caller), _lock_finished_job(job_id, "rated")
     rating = {"positive": positive, "comment": clean_text(comment or "")}
     # A request that is sent twice must not reopen a review that was decided in between.
     if unchanged := job.feedback.filter(user=user, **rating).first():
@@ -42,10 +43,10 @@ def give_feedback(
 
 @transaction.atomic
 def send_to_review(
-    *, job_id: UUID, reason: str = Reason.MANUAL, detail: str = "", user: User | None = None
+    *, job_id: UUID, reason: str = Reason.MANUAL, detail: str = "", caller: Caller = SYSTEM
 ) -> ReviewItem:
     """Open an item for the job, or add the reason to the one that is open."""
-    return flag(_lock_finished_job(job_id, "reviewed"), {Reason(reason): detail}, user)
+    return flag(_lock_finished_job(job_id, "reviewed"), {Reason(reason): detail}, caller.user)
 
 
 def review_if_doubtful(job: Job, state: Mapping[str, Any]) -> None:

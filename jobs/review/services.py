@@ -25,19 +25,21 @@ from jobs.review.tool_calls import Calls, calls_vouched_for, clean_calls, presum
 from jobs.services.corrections import correct_thread
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
-from jobs.services.permissions import check_reviewer, is_admin
+from jobs.services.permissions import Caller, check_reviewer, is_admin
 from jobs.services.replays import rerun_job
 
 
 @transaction.atomic
-def reserve(*, item_id: int, user: User) -> ReviewItem:
+def reserve(*, item_id: int, caller: Caller) -> ReviewItem:
     """Hold the item for this reviewer, or renew their hold."""
+    user = check_reviewer(caller)
     return _hold(_lock_for(user, item_id), user)
 
 
 @transaction.atomic
-def reserve_next(*, user: User, among: QuerySet[ReviewItem] | None = None) -> ReviewItem | None:
+def reserve_next(*, caller: Caller, among: QuerySet[ReviewItem] | None = None) -> ReviewItem | None:
     """Hold the oldest open item that nobody else holds, and that this reviewer has not skipped."""
+    user = check_reviewer(caller)
     item = (
         (ReviewItem.objects.all() if among is None else among)
         .filter(OPEN, Q(held_by=None) | Q(held_by=user) | Q(held_until__lte=timezone.now()))
@@ -50,8 +52,9 @@ def reserve_next(*, user: User, among: QuerySet[ReviewItem] | None = None) -> Re
 
 
 @transaction.atomic
-def skip(*, item_id: int, user: User) -> ReviewItem:
+def skip(*, item_id: int, caller: Caller) -> ReviewItem:
     """Leave the item to others. This reviewer can still open it from the queue."""
+    user = check_reviewer(caller)
     item = ReviewItem.objects.select_for_update().get(pk=item_id)
     if item.held_by == user:
         item.held_by = item.held_until = None
@@ -64,7 +67,7 @@ def skip(*, item_id: int, user: User) -> ReviewItem:
 def decide(
     *,
     item_id: int,
-    user: User,
+    caller: Caller,
     verdict: str,
     scores: Mapping[str, int] | None = None,
     note: str = "",
@@ -82,6 +85,7 @@ def decide(
     An item that wants several reviews stays open until it has them all, and they agree.
     A corrected turn's example expects `tool_calls`, or else the presumed ones if `expects_calls`.
     """
+    user = check_reviewer(caller)
     # The job before the item, as on the way in.
     job = lock_job(ReviewItem.objects.values_list("job", flat=True).get(pk=item_id))
     item = _lock_for(user, item_id)
@@ -115,12 +119,12 @@ def decide(
     item.verdict, item.scores, item.note, item.correction = verdict, scores, note, correction
     if verdict == Verdict.CORRECTED:
         item.tool_calls = tool_calls
-        correct_thread(job=job, user=user, output=item.correction)
+        correct_thread(job=job, caller=caller, output=item.correction)
         job.corrected_output = item.correction
-        record_action(job, ActionKind.CORRECTED, user)
+        record_action(job, ActionKind.CORRECTED, caller)
     elif verdict == Verdict.RERUN:
         item.rerun_job = rerun_job(
-            job=job, user=user, guidance=guidance, input=input, max_cost_usd=max_cost_usd
+            job=job, caller=caller, guidance=guidance, input=input, max_cost_usd=max_cost_usd
         )
     item.reviewer, item.decided_at = user, timezone.now()
     item.held_by = item.held_until = None
@@ -135,7 +139,6 @@ def decide(
 
 
 def _lock_for(user: User, item_id: int) -> ReviewItem:
-    check_reviewer(user)
     item = ReviewItem.objects.select_for_update().get(pk=item_id)
     if not item.is_open:
         raise Conflict(f"{item.reviewer} has already decided this: {item.verdict}.")

@@ -3,21 +3,20 @@
 from typing import Any
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.utils import timezone
 
 from jobs.errors import InvalidInput, NotFound
 from jobs.lib.text import clean_text
 from jobs.models import Question, Span
 from jobs.review.models import SCORES, SpanNote
-from jobs.services.permissions import check_reviewer
+from jobs.services.permissions import Caller, check_reviewer
 
 
 def note_span(
-    *, job_id: UUID, span_id: UUID, user: User, score: int | None = None, note: str = ""
+    *, job_id: UUID, span_id: UUID, caller: Caller, score: int | None = None, note: str = ""
 ) -> None:
     """Store it in place of the reviewer's earlier one. With neither score nor note, remove that."""
-    check_reviewer(user)
+    user = check_reviewer(caller)
     if not any(kind.objects.filter(job=job_id, pk=span_id).exists() for kind in (Span, Question)):
         raise NotFound("The job has no such span.")
     if score is not None and score not in SCORES:

@@ -21,7 +21,7 @@ from jobs.lib.db import released_connection
 from jobs.lib.event_loop import shared_loop
 from jobs.models import Job, Purpose
 from jobs.runtime.current import current_job
-from jobs.services.permissions import Caller
+from jobs.services.permissions import Caller, owner_of
 
 
 def connect_sdk() -> None:
@@ -61,7 +61,7 @@ def _application() -> Any:
 def _caller_of(job: Job | None) -> Caller:
     if job and job.purpose != Purpose.EVAL:
         if job.app_user:
-            return Caller(None, job.options["user"])
+            return owner_of(job)
         with released_connection():
             if owner := User.objects.filter(pk=job.owner_id or 0, is_active=True).first():
                 return Caller(owner)

@@ -109,7 +109,7 @@ def _lock_for(caller: Caller, assistant_id: UUID) -> Assistant:
     assistant = Assistant.objects.select_for_update(no_key=True).get(pk=assistant_id)
     if not assistant.is_system:
         check_owner(caller, assistant)
-    elif not (caller.user and is_admin(caller.user)):
+    elif not is_admin(caller.user):
         raise Forbidden("A graph's own assistant is everyone's, so only an admin may change it.")
     return assistant
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.db import transaction
 
 from jobs.errors import Conflict
@@ -14,7 +13,10 @@ from jobs.models import ActionKind, Job, Thread, ThreadStatus
 from jobs.services.control import resume_job
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
-from jobs.services.permissions import check_control
+from jobs.services.permissions import (
+    Caller,
+    check_control,
+)
 from jobs.services.replays import later_jobs, next_run
 from jobs.services.submission import store_job
 from jobs.states import JobStatus
@@ -57,27 +59,29 @@ def read_breakpoint(job: Job) -> Breakpoint:
 
 
 def go_on(
-    *, job_id: UUID, user: User | None, checkpoint_id: str, values: Mapping[str, Any] | None = None
+    *, job_id: UUID, caller: Caller, checkpoint_id: str, values: Mapping[str, Any] | None = None
 ) -> Job:
     """Return the job that goes on. `values` is the state at that checkpoint, as it was edited."""
     from jobs.services import state, state_edits  # noqa: PLC0415 (they load LangGraph)
 
     job = Job.objects.get(pk=job_id)
-    check_control(user, job)
+    check_control(caller, job)
     stop = state.read_job_state(job) if is_at_breakpoint(job) else None
     if stop is None or stop.config["configurable"].get("checkpoint_id") != checkpoint_id:
         raise Conflict("The job is no longer at that breakpoint.")
     update = state_edits.changed_values(stop.values, values) if values else {}
     if job.status == JobStatus.PAUSED:
         if update:
-            return state.edit_and_resume_job(job_id=job_id, user=user, update=update, replace=True)
-        return resume_job(job_id=job_id, user=user)
-    following = next_run(job, user)
+            return state.edit_and_resume_job(
+                job_id=job_id, caller=caller, update=update, replace=True
+            )
+        return resume_job(job_id=job_id, caller=caller)
+    following = next_run(job, caller)
     if update:
         state_edits.replace_values(job, update)
-        record_action(job, ActionKind.EDITED, user)
+        record_action(job, ActionKind.EDITED, caller)
     with transaction.atomic():
         if later_jobs(lock_job(job_id)).exists():
             raise Conflict("The job is no longer at that breakpoint.")
-        record_action(job, ActionKind.RESUMED, user)
+        record_action(job, ActionKind.RESUMED, caller)
         return store_job(following)

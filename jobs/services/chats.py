@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from django.contrib.auth.models import User
-
 from jobs.models import Job, Thread
 from jobs.services.assistants import find_assistant
 from jobs.services.permissions import Caller
@@ -13,14 +11,13 @@ from jobs.services.runs import start_run
 
 def send_turn(
     *,
-    user: User,
+    caller: Caller,
     graph: str,
     input: Any,
     thread: Thread | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Job:
     """Start a run whose tokens stream. A later turn has the context of the one before it."""
-    caller = Caller(user)
     request = {
         "input": input,
         "config": thread.config if thread else {"configurable": dict(context or {})},

@@ -2,21 +2,23 @@
 
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.db import transaction
 
 from jobs.errors import Conflict
 from jobs.models import ActionKind, Job, RequestedAction
 from jobs.services.history import record_action
 from jobs.services.lifecycle import finish, lock_job, requeue, transition
-from jobs.services.permissions import check_control
+from jobs.services.permissions import (
+    Caller,
+    check_control,
+)
 from jobs.services.turns import lock_thread, undo_turn
 from jobs.states import JobStatus
 
 
 @transaction.atomic
-def pause_job(*, job_id: UUID, user: User | None) -> Job:
-    job = _lock_for(user, job_id, ActionKind.PAUSED)
+def pause_job(*, job_id: UUID, caller: Caller) -> Job:
+    job = _lock_for(caller, job_id, ActionKind.PAUSED)
     if job.requested_action == RequestedAction.CANCEL:
         raise Conflict("The job is being cancelled.")
     if job.status == JobStatus.RUNNING:
@@ -29,8 +31,8 @@ def pause_job(*, job_id: UUID, user: User | None) -> Job:
 
 
 @transaction.atomic
-def resume_job(*, job_id: UUID, user: User | None) -> Job:
-    job = _lock_for(user, job_id, ActionKind.RESUMED)
+def resume_job(*, job_id: UUID, caller: Caller) -> Job:
+    job = _lock_for(caller, job_id, ActionKind.RESUMED)
     if job.status == JobStatus.PAUSED:
         requeue(job, requested_action="")
     elif job.requested_action == RequestedAction.PAUSE:
@@ -41,8 +43,8 @@ def resume_job(*, job_id: UUID, user: User | None) -> Job:
 
 
 @transaction.atomic
-def cancel_job(*, job_id: UUID, user: User | None) -> Job:
-    job = _lock_for(user, job_id, ActionKind.CANCELLED)
+def cancel_job(*, job_id: UUID, caller: Caller) -> Job:
+    job = _lock_for(caller, job_id, ActionKind.CANCELLED)
     if job.is_final:
         raise Conflict(f"The job is already {job.status}.")
     if job.status == JobStatus.RUNNING:
@@ -53,7 +55,7 @@ def cancel_job(*, job_id: UUID, user: User | None) -> Job:
 
 
 @transaction.atomic
-def abort_job(*, job_id: UUID, actor: str, reason: str, roll_back: bool = False) -> bool:
+def abort_job(*, job_id: UUID, caller: Caller, reason: str, roll_back: bool = False) -> bool:
     """Cancel a job of a thread at once, for a caller who owns that. False if it had ended.
 
     This takes the lease, so nothing more of the running step is stored. Its worker then stops it.
@@ -61,7 +63,7 @@ def abort_job(*, job_id: UUID, actor: str, reason: str, roll_back: bool = False)
     job = lock_job(job_id)
     if job.is_final:
         return False
-    record_action(job, ActionKind.CANCELLED, actor)
+    record_action(job, ActionKind.CANCELLED, caller)
     if roll_back and job.thread_id:
         lock_thread(job.thread_id)
         undo_turn(job)
@@ -70,11 +72,11 @@ def abort_job(*, job_id: UUID, actor: str, reason: str, roll_back: bool = False)
     return True
 
 
-def _lock_for(user: User | None, job_id: UUID, action: ActionKind) -> Job:
+def _lock_for(caller: Caller, job_id: UUID, action: ActionKind) -> Job:
     """A refusal later in the transaction takes the record back."""
     job = lock_job(job_id)
-    check_control(user, job)
-    record_action(job, action, user)
+    check_control(caller, job)
+    record_action(job, action, caller)
     return job
 
 

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from django.contrib.auth.models import User
-
 from jobs.errors import Conflict
 from jobs.graphs.registry import graph_names
 from jobs.messages import last_reply, reply_message
 from jobs.models import ActionKind, Job, ThreadStatus
 from jobs.services.history import record_action
-from jobs.services.permissions import check_control
+from jobs.services.permissions import (
+    Caller,
+    check_control,
+)
 from jobs.services.replays import later_jobs
 
 
@@ -31,9 +32,9 @@ def why_only_the_record_changes(job: Job) -> str:
     return ""
 
 
-def correct_thread(*, job: Job, user: User, output: Any) -> bool:
+def correct_thread(*, job: Job, caller: Caller, output: Any) -> bool:
     """Before `output` is stored on the job, whose row the caller holds. False if it cannot be."""
-    check_control(user, job)
+    check_control(caller, job)
     text = last_reply(output)
     if not text or text == last_reply(job.served_output) or why_only_the_record_changes(job):
         return False
@@ -44,7 +45,7 @@ def correct_thread(*, job: Job, user: User, output: Any) -> bool:
             raise Conflict("The thread went on while you corrected it.")
 
     replace_reply(job, text, check=check)
-    record_action(job, ActionKind.EDITED, user)
+    record_action(job, ActionKind.EDITED, caller)
     return True
 
 

@@ -21,7 +21,7 @@ AnyUser = AbstractBaseUser | AnonymousUser
 
 @dataclass(frozen=True)
 class Caller:
-    """Who acts through the Agent Server protocol: one of our users, or one of the app's own."""
+    """Whom a service acts for: one of our users, one of the app's own, or else `SYSTEM`."""
 
     user: User | None = None
     # All that the manifest's `auth` said of them, with their `identity`.
@@ -51,16 +51,26 @@ class Caller:
         return _owned_by(self.user.pk if self.user else None)
 
 
+# A command, the scheduler or the product itself. No request acts as it.
+SYSTEM = Caller()
+
+
+def owner_of(job: Job) -> Caller:
+    if job.app_user:
+        return Caller(app_user_details=job.options.get("user") or {"identity": job.app_user})
+    return Caller(job.owner)
+
+
 def _owned_by(user_id: int | None) -> Q:
     """The app's users share their rows, and the handlers of its `auth` narrow that."""
     return Q(owner=None) & ~Q(app_user="") if user_id is None else Q(owner=user_id)
 
 
-def is_admin(user: AnyUser) -> bool:
+def is_admin(user: AnyUser | None) -> bool:
     return isinstance(user, User) and user.is_active and user.is_superuser
 
 
-def is_reviewer(user: AnyUser) -> bool:
+def is_reviewer(user: AnyUser | None) -> bool:
     """True of admins too."""
     # Asking is_staff first spares every member's request the permission queries.
     return is_admin(user) or (
@@ -68,9 +78,18 @@ def is_reviewer(user: AnyUser) -> bool:
     )
 
 
-def check_reviewer(user: User) -> None:
-    if not is_reviewer(user):
+def check_user(caller: Caller) -> User:
+    """Returns the caller's account, for what is stored under one."""
+    if caller.user is None:
+        raise Forbidden("Only a user of AgentOps may do that.")
+    return caller.user
+
+
+def check_reviewer(caller: Caller) -> User:
+    """Returns the caller's account."""
+    if not is_reviewer(caller.user):
         raise Forbidden("Only a reviewer may do that.")
+    return check_user(caller)
 
 
 def jobs_visible_to(user: AnyUser) -> QuerySet[Job]:
@@ -79,15 +98,16 @@ def jobs_visible_to(user: AnyUser) -> QuerySet[Job]:
     return Job.objects.filter(owner=user) if isinstance(user, User) else Job.objects.none()
 
 
-def check_control(user: User | None, job: Job) -> None:
-    """For all that changes a job. With no user, a command or the product itself acts."""
-    if user and user.pk != job.owner_id and not is_reviewer(user):
+def check_control(caller: Caller, job: Job) -> None:
+    """For all that changes a job."""
+    is_owner = (job.owner_id, job.app_user) == (caller.user and caller.user.pk, caller.app_user)
+    if not (caller == SYSTEM or is_owner or is_reviewer(caller.user)):
         raise Forbidden("Only the job's owner or a reviewer may do that.")
 
 
 def threads_visible_to(caller: Caller) -> QuerySet[Thread]:
     threads = Thread.objects.all()
-    if not (caller.user and is_reviewer(caller.user)):
+    if not is_reviewer(caller.user):
         return threads.filter(caller.owns)
     # An eval's thread is nobody's conversation.
     evals = Job.objects.filter(thread=OuterRef("pk"), purpose=Purpose.EVAL)

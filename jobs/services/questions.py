@@ -5,7 +5,6 @@ from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.db import transaction
 from django.utils import timezone
 from jsonschema import Draft202012Validator
@@ -28,7 +27,10 @@ from jobs.models import (
 )
 from jobs.services.history import close_question, record_action
 from jobs.services.lifecycle import fail, finish, lock_job, requeue, transition
-from jobs.services.permissions import check_control
+from jobs.services.permissions import (
+    Caller,
+    check_control,
+)
 from jobs.services.replays import next_run
 from jobs.services.submission import store_job
 from jobs.services.turns import lock_thread
@@ -68,25 +70,26 @@ def answer_question(
     *,
     job_id: UUID,
     answer: Any,
-    user: User | None,
+    caller: Caller,
     question_id: UUID | None = None,
     deliver: bool = True,
 ) -> Job:
     """Store the answer. Once no question is open, return the job that goes on."""
     job = lock_job(job_id)
-    check_control(user, job)
+    check_control(caller, job)
     if job.thread_id:
         lock_thread(job.thread_id)  # A run may be answering the same question.
     if not job.open_questions:
         raise Conflict(f"The job is {job.status}; only a waiting job takes an answer.")
     question = _choose_question(job, question_id)
-    question.answer, question.answered_by = fitting_answer(question, to_jsonable(answer)), user
+    question.answer = fitting_answer(question, to_jsonable(answer))
+    question.answered_by = caller.user
     close_question(job, question, QuestionOutcome.ANSWERED)
-    record_action(job, ActionKind.ANSWERED, user)
+    record_action(job, ActionKind.ANSWERED, caller)
     if job.open_questions:
         return job
     if job.is_run:
-        return _start_answering_run(job, user, deliver=deliver)
+        return _start_answering_run(job, caller, deliver=deliver)
     requeue(job, deliver=deliver)
     return job
 
@@ -162,9 +165,9 @@ def _store_questions(job: Job, questions: Sequence[Question], deadline: datetime
         Event.objects.create(job=job, kind=EventKind.QUESTION, data=to_jsonable(data))
 
 
-def _start_answering_run(asked: Job, user: User | None, *, deliver: bool) -> Job:
+def _start_answering_run(asked: Job, caller: Caller, *, deliver: bool) -> Job:
     answers = {question.interrupt_id: question.answer for question in asked.questions.all()}
-    return store_job(next_run(asked, user, command={"resume": answers}), deliver=deliver)
+    return store_job(next_run(asked, caller, command={"resume": answers}), deliver=deliver)
 
 
 def _choose_question(job: Job, question_id: UUID | None) -> Question:

@@ -4,8 +4,6 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID, uuid4
 
-from django.conf import settings
-from django.contrib.auth.models import User
 from django.db import transaction
 from django.db.models import Q, QuerySet
 
@@ -16,8 +14,11 @@ from jobs.messages import is_one_message, last_question, with_guidance
 from jobs.models import ActionKind, Job, Question
 from jobs.services.history import record_action
 from jobs.services.limits import budget_for
-from jobs.services.permissions import check_control
-from jobs.services.submission import clean_input, store_job
+from jobs.services.permissions import (
+    Caller,
+    check_control,
+)
+from jobs.services.submission import prepare_job, store_job
 from jobs.services.threads import duplicate_thread
 from jobs.services.turns import goes_on, lock_live_thread
 from jobs.states import ErrorCode
@@ -35,12 +36,14 @@ _STREAMING = ("stream_mode", "stream_subgraphs")
 BRINGS_INPUT = ~Q(options__has_key="input_kind") | Q(options__input_kind="value")
 # How far back the start of a turn is looked for.
 MOST_RUNS = 100
+# A job that goes on gets this many times the budget that was too small.
+BUDGET_GROWTH = 2
 
 
 def replay_job(
     *,
     job_id: UUID,
-    user: User | None,
+    caller: Caller,
     checkpoint_id: str = "",
     input: Any = None,
     max_cost_usd: Decimal | None = None,
@@ -58,7 +61,7 @@ def replay_job(
         )
     original = Job.objects.select_related("owner", "thread").get(pk=job_id)
     first = turn_of(original)[0] if whole_turn and not checkpoint_id else original
-    job = successor_of(first, user=user, max_cost_usd=max_cost_usd)
+    job = _successor_of(first, caller)
     job.replay_of, job.guidance = original, clean_text(guidance)
     if input is not None:
         job.input = to_jsonable(input)
@@ -72,7 +75,7 @@ def replay_job(
         )
     if not job.thread_id and not checkpoint_id and goes_on(job.options):
         raise Conflict("The job went on from the state of a thread that is gone.")
-    job.input = clean_input(job)
+    prepare_job(job, caller=caller, follows=first, max_cost_usd=max_cost_usd)
     with transaction.atomic():
         if job.thread_id:
             _branch(job, original, checkpoint_id, first)
@@ -81,21 +84,20 @@ def replay_job(
             copy_checkpoints(
                 source=original.checkpoint_key, target=job.checkpoint_key, up_to=checkpoint_id
             )
-        record_action(original, ActionKind.REPLAYED, user)
+        record_action(original, ActionKind.REPLAYED, caller)
         return store_job(job)
 
 
-def continue_job(*, job_id: UUID, user: User | None, max_cost_usd: Decimal | None = None) -> Job:
+def continue_job(*, job_id: UUID, caller: Caller, max_cost_usd: Decimal | None = None) -> Job:
     """Go on where the budget stopped a job, as a new job. No finished step is paid for again."""
     original = Job.objects.select_related("owner", "thread").get(pk=job_id)
-    job = successor_of(original, user=user, max_cost_usd=max_cost_usd)
+    job = _successor_of(original, caller)
     if original.error_code != ErrorCode.BUDGET_EXCEEDED:
         raise Conflict("Only a job that failed with budget_exceeded can go on. Replay any other.")
-    if max_cost_usd is None:
-        job.max_cost_usd = next_budget(original, user)
     job.replay_of, job.guidance = original, original.guidance
     job.checkpoint_id = original.checkpoint_id
-    job.input = clean_input(job)
+    larger = BUDGET_GROWTH * original.max_cost_usd
+    prepare_job(job, caller=caller, follows=original, max_cost_usd=max_cost_usd, at_least=larger)
     with transaction.atomic():
         if job.thread_id:
             _check_thread_is_still_there(original)
@@ -106,7 +108,7 @@ def continue_job(*, job_id: UUID, user: User | None, max_cost_usd: Decimal | Non
             copy_checkpoints(source=original.checkpoint_key, target=job.checkpoint_key)
         else:
             raise Conflict("The job's checkpoints are gone. Replay it from the beginning.")
-        record_action(original, ActionKind.CONTINUED, user)
+        record_action(original, ActionKind.CONTINUED, caller)
         store_job(job)
         # The step that was stopped may be the one that asked, and needs its answers again.
         answered = list(original.questions.exclude(closed_at=None))
@@ -117,20 +119,21 @@ def continue_job(*, job_id: UUID, user: User | None, max_cost_usd: Decimal | Non
     return job
 
 
-def next_budget(stopped: Job, user: User | None) -> Decimal:
-    """Twice the budget that was too small, as far as the limits allow."""
-    return budget_for(stopped.owner, None, actor=user, at_least=2 * stopped.max_cost_usd)
+def next_budget(stopped: Job, caller: Caller) -> Decimal:
+    """What `continue_job` would give, as far as the limits allow."""
+    larger = BUDGET_GROWTH * stopped.max_cost_usd
+    return budget_for(stopped.owner, None, actor=caller.user, at_least=larger)
 
 
 def rerun_job(
-    *, job: Job, user: User | None, max_cost_usd: Decimal | None = None, **changes: Any
+    *, job: Job, caller: Caller, max_cost_usd: Decimal | None = None, **changes: Any
 ) -> Job:
     """A person's replay: of the whole turn, and with its budget as far as the limits allow."""
     if max_cost_usd is None:
         kept = turn_of(job)[0].max_cost_usd
-        max_cost_usd = min(kept, budget_for(job.owner, None, actor=user, at_least=kept))
+        max_cost_usd = min(kept, budget_for(job.owner, None, actor=caller.user, at_least=kept))
     return replay_job(
-        job_id=job.pk, user=user, max_cost_usd=max_cost_usd, whole_turn=True, **changes
+        job_id=job.pk, caller=caller, max_cost_usd=max_cost_usd, whole_turn=True, **changes
     )
 
 
@@ -157,36 +160,29 @@ def later_jobs(job: Job) -> QuerySet[Job]:
     return _turns(job).filter(created_at__gt=job.created_at)
 
 
-def next_run(stopped: Job, user: User | None, *, command: dict[str, Any] | None = None) -> Job:
+def next_run(stopped: Job, caller: Caller, *, command: dict[str, Any] | None = None) -> Job:
     """The unsaved run that goes on where one stopped, at a question or at a breakpoint."""
-    job = successor_of(stopped, user=user)
+    job = _successor_of(stopped, caller)
     if job.thread_id is None:
         raise Conflict("The job's thread is deleted.")
-    job.max_cost_usd = budget_for(job.owner, None, actor=user, at_least=stopped.max_cost_usd)
     job.guidance, job.input = stopped.guidance, {"command": command} if command else {}
     job.options["input_kind"] = "command" if command else "none"
     # Whoever watched the first half of the turn is waiting for the second.
     job.options |= {name: stopped.options[name] for name in _STREAMING if name in stopped.options}
-    job.input = clean_input(job)
-    return job
+    return prepare_job(job, caller=caller, follows=stopped, at_least=stopped.max_cost_usd)
 
 
-def successor_of(original: Job, *, user: User | None, max_cost_usd: Decimal | None = None) -> Job:
+def _successor_of(original: Job, caller: Caller) -> Job:
     """An unsaved job like the original, on its thread if that is still there."""
-    check_control(user, original)
+    check_control(caller, original)
     thread = original.thread
     if thread and (thread.deleted_at or original.left_thread):
         thread = None
     return Job(
-        owner=original.owner,
-        created_by=None if user == original.owner else user,
-        app_user=original.app_user,
         thread=thread,
         is_run=original.is_run and thread is not None,
         graph=original.graph,
         input=original.input,
-        max_cost_usd=budget_for(original.owner, max_cost_usd, actor=user),
-        timeout_seconds=min(original.timeout_seconds, settings.AGENTOPS_JOB_TIMEOUT_SECONDS),
         answer_timeout_seconds=original.answer_timeout_seconds,
         default_answer=original.default_answer,
         context=original.context,

@@ -6,7 +6,6 @@ from datetime import timedelta
 from uuid import UUID
 
 from django.conf import settings
-from django.contrib.auth.models import User
 from django.db import transaction
 from django.db.models import Exists, F, JSONField, OuterRef, Q, QuerySet
 from django.db.models.expressions import CombinedExpression
@@ -29,7 +28,7 @@ from jobs.models import (
     Thread,
 )
 from jobs.outbox.services import discard_messages
-from jobs.services.permissions import is_admin
+from jobs.services.permissions import SYSTEM, Caller, is_admin
 from jobs.services.threads import (
     clear_locked_thread,
     clear_thread,
@@ -91,12 +90,12 @@ def jobs_with_expired_contents() -> QuerySet[Job]:
 
 
 @transaction.atomic
-def erase_job(*, job_id: UUID, user: User | None) -> None:
+def erase_job(*, job_id: UUID, caller: Caller) -> None:
     """Delete the job with its checkpoints, trace, summary, feedback, reviews and messages.
 
     A thread's later turns repeat what a job said, so its job goes with the whole thread.
     """
-    if user and not is_admin(user):
+    if caller != SYSTEM and not is_admin(caller.user):
         raise Forbidden("Only an admin may erase a job.")
     thread_id = Job.objects.values_list("thread", flat=True).get(pk=job_id)
     threads = list(with_side_threads(thread_id)) if thread_id else []

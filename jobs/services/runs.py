@@ -19,10 +19,9 @@ from jobs.lib.money import MAX_USD, MICRODOLLAR
 from jobs.models import Assistant, Job, Thread
 from jobs.services.control import abort_job
 from jobs.services.lifecycle import lock_job
-from jobs.services.limits import budget_for, time_limit
 from jobs.services.permissions import Caller, check_owner
 from jobs.services.questions import check_resume
-from jobs.services.submission import DEFAULT_ANSWER_TIMEOUT_SECONDS, clean_input, store_job
+from jobs.services.submission import DEFAULT_ANSWER_TIMEOUT_SECONDS, prepare_job, store_job
 from jobs.services.threads import check_is_idle, check_place, new_thread
 from jobs.services.turns import lock_thread, save_thread, status_at_rest, undo_turn, unfinished_jobs
 from jobs.states import JobStatus
@@ -77,8 +76,6 @@ def draft_run(
     metadata = inherited | request.get("metadata", {})
     config = _config(assistant, request)
     job = Job(
-        owner=caller.user,
-        app_user=caller.app_user,
         thread=thread,
         is_run=True,
         graph=assistant.graph,
@@ -86,11 +83,9 @@ def draft_run(
         tags=[tag[:LONGEST_TAG] for tag in config.get("tags", ())][:MOST_TAGS],
         metadata=metadata,
         options={name: request[name] for name in _OPTIONS if request.get(name)},
-        max_cost_usd=_budget(caller, assistant, metadata.get(BUDGET), request.get(GRANTED_BUDGET)),
-        timeout_seconds=time_limit(None),
         answer_timeout_seconds=DEFAULT_ANSWER_TIMEOUT_SECONDS,
     )
-    job.options |= {"assistant_id": str(assistant.pk), "user": caller.details}
+    job.options["assistant_id"] = str(assistant.pk)
     if seconds := request.get("after_seconds"):
         job.start_after = timezone.now() + timedelta(seconds=seconds)
     if checkpoint := _checkpoint(request):
@@ -102,8 +97,12 @@ def draft_run(
     if thread and (resume := request.get("command", {}).get("resume")) is not None and is_at_head:
         check_resume(thread.pk, resume)
     _set_input(job, request.get("input"), request.get("command"))
-    job.input = clean_input(job)
-    return job
+    return prepare_job(
+        job,
+        caller=caller,
+        max_cost_usd=None if metadata.get(BUDGET) is None else _dollars(metadata[BUDGET]),
+        most=_largest_budget(caller, assistant, request.get(GRANTED_BUDGET)),
+    )
 
 
 def thread_for_callee(
@@ -125,7 +124,7 @@ def cancel_run(*, caller: Caller, job: Job, roll_back: bool = False) -> bool:
     """False if it had ended."""
     assert job.thread
     check_owner(caller, job.thread)
-    return abort_job(job_id=job.pk, actor=caller.name, reason="user", roll_back=roll_back)
+    return abort_job(job_id=job.pk, caller=caller, reason="user", roll_back=roll_back)
 
 
 def delete_run(*, caller: Caller, job: Job) -> None:
@@ -221,17 +220,13 @@ def _config(assistant: Assistant, request: RunRequest) -> dict[str, Any]:
     return {name: value for name, value in config.items() if value}
 
 
-def _budget(caller: Caller, assistant: Assistant, asked: Any, granted: Any) -> Decimal:
-    most = MAX_USD
-    if caller.app_user:
-        # Only an admin can have set that of a graph's own assistant.
-        trusted = assistant.metadata.get(BUDGET) if assistant.is_system else None
-        most = next(
-            _dollars(each)
-            for each in (granted, trusted, settings.AGENTOPS_MAX_COST_USD)
-            if each is not None
-        )
-    return budget_for(caller.user, None if asked is None else _dollars(asked), most=most)
+def _largest_budget(caller: Caller, assistant: Assistant, granted: Any) -> Decimal:
+    if not caller.app_user:
+        return MAX_USD
+    # Only an admin can have set that of a graph's own assistant.
+    trusted = assistant.metadata.get(BUDGET) if assistant.is_system else None
+    limits = (granted, trusted, settings.AGENTOPS_MAX_COST_USD)
+    return _dollars(next(each for each in limits if each is not None))
 
 
 def _dollars(amount: Any) -> Decimal:

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeVar
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.db import transaction
 from langchain_core.runnables import RunnableConfig
 from langgraph.channels import BinaryOperatorAggregate, DeltaChannel
@@ -22,7 +21,11 @@ from jobs.services.assistants import check_graph
 from jobs.services.control import resume_job
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
-from jobs.services.permissions import Caller, check_control, check_owner
+from jobs.services.permissions import (
+    Caller,
+    check_control,
+    check_owner,
+)
 from jobs.services.threads import check_is_idle, check_place, withdraw_questions
 from jobs.services.turns import (
     StateCopy,
@@ -139,11 +142,11 @@ def replacing(graph: Graph, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def edit_and_resume_job(
-    *, job_id: UUID, user: User | None, update: Mapping[str, Any], replace: bool = False
+    *, job_id: UUID, caller: Caller, update: Mapping[str, Any], replace: bool = False
 ) -> Job:
     """The update goes through the graph's reducers, unless it is to `replace` their values."""
     job = Job.objects.get(pk=job_id)
-    check_control(user, job)
+    check_control(caller, job)
     if job.status != JobStatus.PAUSED or not job.checkpoint_id:
         raise Conflict("Only a job that is paused between steps takes an update.", field="update")
 
@@ -166,8 +169,8 @@ def edit_and_resume_job(
         _edit(graph, config, [[StateUpdate(values)]], "update")
 
     _use_job(job, edit, while_paused)
-    record_action(job, ActionKind.EDITED, user)
-    return resume_job(job_id=job_id, user=user)
+    record_action(job, ActionKind.EDITED, caller)
+    return resume_job(job_id=job_id, caller=caller)
 
 
 def refreshed(caller: Caller, thread: Thread) -> Thread:

@@ -1,4 +1,7 @@
-"""A person's edits to a state that they saw as JSON. The caller has checked their rights."""
+"""A person's edits to a state that they saw as JSON. The caller has checked their rights.
+
+The graph is opened as for the thread's owner, whose state it is.
+"""
 
 import copy
 import dataclasses
@@ -13,7 +16,7 @@ from jobs.graphs.factories import Graph
 from jobs.lib.jsonable import is_same_json, to_jsonable
 from jobs.messages import reply_place, with_last_reply
 from jobs.models import Job
-from jobs.services.permissions import Caller
+from jobs.services.permissions import owner_of
 from jobs.services.state import Steps, edit_state, replacing
 
 
@@ -30,14 +33,14 @@ def replace_reply(job: Job, text: str, *, check: Callable[[Any], None]) -> None:
         return [[StateUpdate(update, _quiet_node(graph))], [StateUpdate(None, END)]]
 
     assert job.thread
-    edit_state(caller=_owner_of(job), thread=job.thread, steps=steps)
+    edit_state(caller=owner_of(job), thread=job.thread, steps=steps)
 
 
 def replace_values(job: Job, update: Mapping[str, Any]) -> None:
     """Set these keys of the state of the job's thread, as the node that ran last."""
     assert job.thread
     edit_state(
-        caller=_owner_of(job),
+        caller=owner_of(job),
         thread=job.thread,
         steps=lambda graph, _: [[StateUpdate(replacing(graph, update))]],
     )
@@ -76,12 +79,6 @@ def edited_copy(live: Any, before: Any, after: Any) -> Any:
             items = [live[before.index(each)] if each in before else each for each in after]
         return items if isinstance(live, list) else tuple(items)
     return after
-
-
-def _owner_of(job: Job) -> Caller:
-    """The graph is opened as for the thread's owner, whose state it is."""
-    details = job.options.get("user") or {"identity": job.app_user}
-    return Caller(job.owner, details if job.app_user else None)
 
 
 def _quiet_node(graph: Graph) -> str | None:

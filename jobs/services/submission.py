@@ -1,4 +1,4 @@
-"""New jobs."""
+"""New jobs. Whichever way one comes in, it passes `prepare_job` and then `store_job`."""
 
 import hashlib
 import json
@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 from uuid import UUID
 
-from django.contrib.auth.models import User
 from django.db import IntegrityError, transaction
 
 from jobs.costs.caps import check_caps
@@ -17,12 +16,13 @@ from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import get_spec
 from jobs.graphs.run_config import assistant_id_of
 from jobs.lib.jsonable import to_jsonable
+from jobs.lib.money import MAX_USD
 from jobs.lib.text import clean_text
 from jobs.models import Job, MultitaskStrategy, Purpose
 from jobs.services.control import abort_job
 from jobs.services.history import asker_of
 from jobs.services.limits import budget_for, time_limit
-from jobs.services.permissions import Caller
+from jobs.services.permissions import SYSTEM, Caller, owner_of
 from jobs.services.threads import own_thread
 from jobs.services.turns import WAITS_FOR_A_PERSON, join_thread, unfinished_jobs
 from jobs.storage.queue import choose_lane, enqueue_job
@@ -34,7 +34,7 @@ DEFAULT_ANSWER_TIMEOUT_SECONDS = 1800
 
 def submit_job(
     *,
-    owner: User | None,
+    caller: Caller,
     input: Any,
     graph: str = DEFAULT_GRAPH,
     context: Mapping[str, Any] | None = None,
@@ -51,11 +51,14 @@ def submit_job(
     purpose: str = Purpose.PRODUCTION,
     interactive: bool = True,
     model: str = "",
+    identity: str = "",
     deliver: bool = True,
 ) -> Job:
-    """Store a job and queue it. With `deliver=False` the caller runs it with `run_here`."""
+    """Store a job and queue it. With `deliver=False` it waits to be run with `run_here`.
+
+    `identity` is whom the graph sees as signed in, in place of the caller.
+    """
     job = Job(
-        owner=owner,
         graph=graph,
         input=to_jsonable(input),
         context=to_jsonable(context or {}),
@@ -70,33 +73,60 @@ def submit_job(
         interactive=interactive,
         model=model,
     )
-    if owner:
-        job.options["user"] = Caller(owner).details
+    if identity:
+        job.options["user"] = {"identity": identity}
     if multitask_strategy:
         job.options["multitask_strategy"] = multitask_strategy
     if idempotency_key:
         job.request_digest = _digest(job, max_cost_usd, timeout_seconds)
-        if earlier := _earlier_job(job):
+        if earlier := _earlier_job(caller, job):
             return earlier
-    job.input = clean_input(job)
-    job.max_cost_usd = budget_for(owner, max_cost_usd)
-    job.timeout_seconds = time_limit(timeout_seconds)
+    prepare_job(job, caller=caller, max_cost_usd=max_cost_usd, timeout_seconds=timeout_seconds)
     if not (idempotency_key or thread_id):
         return store_job(job, deliver=deliver)
     try:
         with transaction.atomic():
             if thread_id:
-                own_thread(caller=Caller(owner), thread_id=thread_id)
+                own_thread(caller=caller, thread_id=thread_id)
             return store_job(job, deliver=deliver)
     except IntegrityError:
         # A request with the same key got in between the look-up and the insert.
-        if idempotency_key and (earlier := _earlier_job(job)):
+        if idempotency_key and (earlier := _earlier_job(caller, job)):
             return earlier
         raise
 
 
+def prepare_job(
+    job: Job,
+    *,
+    caller: Caller,
+    follows: Job | None = None,
+    max_cost_usd: Decimal | None = None,
+    at_least: Decimal = Decimal(0),
+    most: Decimal = MAX_USD,
+    timeout_seconds: int | None = None,
+) -> Job:
+    """Check what an unsaved job asks for, and give it its owner, its budget and its time limit.
+
+    It is the caller's, unless it `follows` an earlier job, whose owner and time limit it keeps.
+    """
+    owner = owner_of(follows) if follows else caller
+    job.owner, job.app_user = owner.user, owner.app_user
+    job.created_by = None if caller.user == owner.user else caller.user
+    if owner != SYSTEM:
+        job.options.setdefault("user", owner.details)
+    job.input = _clean_input(job)
+    job.max_cost_usd = budget_for(
+        owner.user, max_cost_usd, actor=caller.user, at_least=at_least, most=most
+    )
+    job.timeout_seconds = time_limit(timeout_seconds)
+    if follows:
+        job.timeout_seconds = min(job.timeout_seconds, follows.timeout_seconds)
+    return job
+
+
 def store_job(job: Job, *, deliver: bool = True) -> Job:
-    """Where every new job comes in."""
+    """Store a prepared job, and queue it once that is committed."""
     check_caps(job)
     job.lane = choose_lane(job)
     with transaction.atomic(savepoint=False) if job.thread_id else nullcontext():
@@ -112,7 +142,7 @@ def store_job(job: Job, *, deliver: bool = True) -> Job:
     return job
 
 
-def clean_input(job: Job) -> dict[str, Any]:
+def _clean_input(job: Job) -> dict[str, Any]:
     """The job's input as its graph takes it, if both its owner and who asks may use that."""
     spec = get_spec(job.graph)
     if not isinstance(job.input, dict):
@@ -148,7 +178,7 @@ def _displace_earlier_jobs(job: Job) -> None:
     # Newest first, or each would get the turn before it is cancelled.
     for job_id in earlier.order_by("-created_at").values_list("pk", flat=True):
         roll_back = strategy == MultitaskStrategy.ROLLBACK
-        abort_job(job_id=job_id, actor=asker_of(job), reason="multitask", roll_back=roll_back)
+        abort_job(job_id=job_id, caller=asker_of(job), reason="multitask", roll_back=roll_back)
 
 
 def _digest(job: Job, max_cost_usd: Decimal | None, timeout_seconds: int | None) -> str:
@@ -169,8 +199,8 @@ def _digest(job: Job, max_cost_usd: Decimal | None, timeout_seconds: int | None)
     return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
 
 
-def _earlier_job(job: Job) -> Job | None:
-    earlier = Job.objects.filter(owner=job.owner, idempotency_key=job.idempotency_key).first()
+def _earlier_job(caller: Caller, job: Job) -> Job | None:
+    earlier = Job.objects.filter(owner=caller.user, idempotency_key=job.idempotency_key).first()
     if earlier and earlier.request_digest != job.request_digest:
         raise Conflict(
             f"This key started job {earlier.pk}, with a different request.", field="Idempotency-Key"

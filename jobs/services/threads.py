@@ -131,7 +131,7 @@ def delete_thread(*, caller: Caller, thread: Thread) -> None:
         while not clear_thread(thread_id):
             newest_first = unfinished_jobs(thread_id).order_by("-created_at")
             for job_id in newest_first.values_list("pk", flat=True):
-                abort_job(job_id=job_id, actor=caller.name, reason="thread_deleted")
+                abort_job(job_id=job_id, caller=caller, reason="thread_deleted")
 
 
 def with_side_threads(thread_id: UUID) -> Iterator[UUID]:

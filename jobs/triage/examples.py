@@ -4,13 +4,13 @@ from pathlib import Path
 
 import django
 from django.conf import settings
-from django.contrib.auth.models import User
 from django.urls import reverse
 from rich.console import Console
 
 from jobs.lib.terminal import plain
 from jobs.models import Job, Purpose
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from jobs.states import JobStatus
 from jobs.triage.code.services import find_or_add_repository
@@ -47,7 +47,7 @@ I am trying to take the ten newest orders and then keep the paid ones. I get
 }
 
 
-def run_examples(*, owner: User | None, console: Console) -> None:
+def run_examples(*, caller: Caller, console: Console) -> None:
     """Run the examples in this process, unless this database has had them."""
     if Job.objects.filter(purpose=Purpose.EXAMPLE).exists():
         return
@@ -56,7 +56,7 @@ def run_examples(*, owner: User | None, console: Console) -> None:
     jobs = [
         run_here(
             submit_job(
-                owner=owner,
+                caller=caller,
                 graph=TRIAGE,
                 input={"repository": repository.name, "title": title, "body": body},
                 purpose=Purpose.EXAMPLE,

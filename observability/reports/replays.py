@@ -16,7 +16,7 @@ from jobs.lib.money import format_usd
 from jobs.models import Job
 from jobs.services.lifecycle import lock_job
 from jobs.services.limits import budget_for
-from jobs.services.permissions import jobs_visible_to
+from jobs.services.permissions import Caller, jobs_visible_to
 from jobs.services.replays import replay_job
 from jobs.states import JobStatus
 from observability.reports.scope import Scope
@@ -96,7 +96,9 @@ def replay_group(
             with transaction.atomic():
                 # Under the lock, so that a second click starts no second replay.
                 if not lock_job(job_id).replays.exists():
-                    started.append(replay_job(job_id=job_id, user=user, max_cost_usd=budget).pk)
+                    started.append(
+                        replay_job(job_id=job_id, caller=Caller(user), max_cost_usd=budget).pk
+                    )
                     del refused[job_id]
         except DomainError as error:
             refused[job_id] = error.message

@@ -5,6 +5,7 @@ import subprocess
 import psycopg
 from django.contrib.auth.models import User
 
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from tests.support.fixtures_code import CRASH
 from tests.support.graphs import MANIFEST
@@ -16,7 +17,7 @@ def test_a_backup_moves_to_external_servers_where_two_workers_share_the_load(
 ):
     tester = User.objects.get(username="tester")
     finished, waiting = run("echo", {"text": "a"}, owner=tester), run("asks", owner=tester)
-    queued = submit_job(owner=tester, graph="echo", input={})
+    queued = submit_job(caller=Caller(tester), graph="echo", input={})
     stack.run("backup", tmp_path / "backup")
     stack.env |= external_servers.env | {
         "AGENTOPS_GRAPHS": MANIFEST,

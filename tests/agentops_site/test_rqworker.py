@@ -8,6 +8,7 @@ from django.core.management import CommandError, call_command
 
 from agentops_site.access.roles import Role, ensure_user
 from jobs.models import Job, Worker
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from tests.support.fixtures_workers import PATIENCE
 from tests.support.waiting import wait_until
@@ -21,7 +22,7 @@ def statuses():
 
 def test_rqworker_runs_jobs_of_every_queue_up_to_its_limits(stack, hold, member, redis, tmp_path):
     for purpose in ["production"] * 7 + ["eval"]:
-        submit_job(owner=member, graph="echo", input={}, purpose=purpose)
+        submit_job(caller=Caller(member), graph="echo", input={}, purpose=purpose)
     assert Job.objects.values("lane").distinct().count() == 3
 
     first = stack.start("rqworker", "default", "--max-jobs", "3", "--pid", tmp_path / "pid")

@@ -16,6 +16,7 @@ from statistics import mean
 import django
 from django.core.management import call_command
 
+from jobs.services.permissions import SYSTEM
 from tests.benchmarks.figures import macro_f1, read_lines
 from tests.support.environment import isolate
 from tests.support.fixtures_code import SHOP, write_tree
@@ -44,7 +45,7 @@ class Tracker:
 
         given = {"repository": self.repository.name, "title": issue["title"], "body": issue["body"]}
         job = submit_job(
-            owner=None, input=given, purpose=Purpose.EVAL, interactive=False, deliver=False
+            caller=SYSTEM, input=given, purpose=Purpose.EVAL, interactive=False, deliver=False
         )
         return run_here(job.pk).output
 

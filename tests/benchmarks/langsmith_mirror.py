@@ -10,6 +10,7 @@ import time
 
 import django
 
+from jobs.services.permissions import SYSTEM
 from tests.fakes.langsmith import LangSmithServer
 from tests.support.environment import isolate
 from tests.support.graphs import MANIFEST
@@ -23,7 +24,7 @@ def milliseconds_a_job():
 
     started = time.process_time()
     for _ in range(JOBS):
-        run_here(submit_job(graph="steps", input={"steps": STEPS}, owner=None, deliver=False).pk)
+        run_here(submit_job(graph="steps", input={"steps": STEPS}, caller=SYSTEM, deliver=False).pk)
     return (time.process_time() - started) * 1000 / JOBS
 
 

@@ -13,6 +13,7 @@ from hashlib import md5
 from pathlib import Path
 from uuid import UUID
 
+from jobs.services.permissions import Caller
 from tests.benchmarks.installation import LARGE, SMALL, bulk_loading, installation
 
 ROUNDS = 7
@@ -163,7 +164,7 @@ def operations():
 
     @transaction.atomic
     def submit(**options):
-        submit_job(owner=owner, graph="echo", input={}, **options)
+        submit_job(caller=Caller(owner), graph="echo", input={}, **options)
         transaction.set_rollback(True)
 
     lists = [
@@ -199,7 +200,9 @@ def fill(size):
     from observability.dashboard.rollups import roll_up
 
     user = ensure_user(username="admin", role=Role.ADMIN)
-    seed = run_here(submit_job(owner=user, graph="echo", input={"confidence": 0}, deliver=False).pk)
+    seed = run_here(
+        submit_job(caller=Caller(user), graph="echo", input={"confidence": 0}, deliver=False).pk
+    )
     close_checkpoint_pool()
     Thread.objects.create(owner=user, values={"messages": [["user", "Hello"]]})
     with connection.cursor() as cursor:

@@ -8,6 +8,7 @@ from django.core.management import CommandError, call_command
 
 from jobs.graphs import chat_models
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from tests.evals.project.capitals import CAPITALS
 from tests.fakes.openai import Reply
@@ -118,7 +119,7 @@ def say(run):
         job = run("support", {"messages": [message]}, thread_id=thread_id, **options)
         if job.open_questions:
             answer = {"decisions": [{"type": "approve"}]}
-            answer_question(job_id=job.pk, answer=answer, user=None, deliver=False)
+            answer_question(job_id=job.pk, answer=answer, caller=SYSTEM, deliver=False)
         return run_here(job.pk)
 
     return take_turn

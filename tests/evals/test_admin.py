@@ -9,6 +9,7 @@ from evals.live import judge_pending_jobs
 from evals.models import Dataset, Example, Experiment, Judgement
 from jobs.models import Job
 from jobs.review.services import decide
+from jobs.services.permissions import Caller
 
 EXPERIMENTS = "/admin/evals/experiment"
 
@@ -129,7 +130,7 @@ def test_calibration_sets_the_judge_and_confidence_against_reviewers(
     for confidence, verdict, judged in cases:
         item = queued(confidence=confidence)
         scores = {"accuracy": 4 if verdict == "approved" else 1}
-        decide(item_id=item.pk, user=reviewer, verdict=verdict, scores=scores)
+        decide(item_id=item.pk, caller=Caller(reviewer), verdict=verdict, scores=scores)
         Judgement.objects.create(job=item.job, version="v", score=judged)
 
     page = reviewer_client.get("/admin/evals/calibration/")
@@ -152,7 +153,7 @@ def test_reviewed_jobs_can_be_judged_without_being_reopened(
     transactional_db, admin_client, reviewer, queued, judge
 ):
     item, judge.mark = queued(), 1
-    decide(item_id=item.pk, user=reviewer, verdict="approved")
+    decide(item_id=item.pk, caller=Caller(reviewer), verdict="approved")
 
     admin_client.post("/admin/evals/calibration/")
     judge_pending_jobs()

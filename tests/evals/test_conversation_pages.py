@@ -9,6 +9,7 @@ from evals.datasets.reading import read_examples
 from evals.models import Dataset, Example
 from jobs.models import Question
 from jobs.review.intake import give_feedback, send_to_review
+from jobs.services.permissions import Caller
 from tests.evals.test_conversations import REFUND, REVIEWED, review
 from tests.support.pages import submit, visible_text
 
@@ -63,7 +64,7 @@ def test_a_rated_down_answer_is_saved_only_with_the_box_ticked(
     reviewer_client, support, say, member
 ):
     job = say("Hi")
-    give_feedback(job_id=job.pk, user=member, positive=False)
+    give_feedback(job_id=job.pk, caller=Caller(member), positive=False)
     url = f"/admin/evals/dataset/add-job/{job.pk}/"
 
     page = visible_text(reviewer_client.post(url, follow=True))

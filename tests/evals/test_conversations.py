@@ -15,6 +15,7 @@ from jobs.review.intake import give_feedback, send_to_review
 from jobs.review.services import decide
 from jobs.runtime.inline import run_here
 from jobs.services.chats import send_turn
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question
 from jobs.services.retention import erase_job, prune
 from jobs.services.submission import submit_job
@@ -25,7 +26,9 @@ REVIEWED = ("--dataset", "reviewed-support")
 
 
 def review(job, user, verdict="approved", **options):
-    decide(item_id=send_to_review(job_id=job.pk).pk, user=user, verdict=verdict, **options)
+    decide(
+        item_id=send_to_review(job_id=job.pk).pk, caller=Caller(user), verdict=verdict, **options
+    )
 
 
 def stored(*models):
@@ -153,7 +156,7 @@ def test_a_call_that_a_person_edited_is_expected_as_edited(support, run, run_eva
     support.amount = 3990
     job = run("support", {"messages": ["Refund order 17"]}, thread_id=uuid4())
     edit = {"decisions": [{"type": "edit", "edited_action": REFUND}]}
-    answer_question(job_id=job.pk, answer=edit, user=None, deliver=False)
+    answer_question(job_id=job.pk, answer=edit, caller=SYSTEM, deliver=False)
 
     review(run_here(job.pk), reviewer)
 
@@ -167,7 +170,7 @@ def test_a_turn_of_two_runs_is_one_example_and_is_judged_once(
 ):
     settings.AGENTOPS_JUDGE_PERCENT = 100
     asking = submit_job(
-        owner=member,
+        caller=Caller(member),
         graph="support",
         input={"messages": ["Refund order 17"]},
         config={"configurable": {"x-api-key": "secret", "tone": "dry"}},
@@ -177,7 +180,9 @@ def test_a_turn_of_two_runs_is_one_example_and_is_judged_once(
     Job.objects.update(is_run=True)
     assert add_job(job=run_here(asking.pk), name="saved").expected is None
     approval = {"decisions": [{"type": "approve"}]}
-    answering = answer_question(job_id=asking.pk, answer=approval, user=member, deliver=False)
+    answering = answer_question(
+        job_id=asking.pk, answer=approval, caller=Caller(member), deliver=False
+    )
 
     review(run_here(answering.pk), reviewer)
 
@@ -194,7 +199,7 @@ def test_a_turn_of_two_runs_is_one_example_and_is_judged_once(
 def test_a_run_that_returns_plain_text_is_judged(judge, run, settings, member):
     settings.AGENTOPS_GRAPHS, settings.AGENTOPS_JUDGE_PERCENT = CHAT_MANIFEST, 100
 
-    job = run_here(send_turn(user=member, graph="shout", input={"text": "hi"}).pk)
+    job = run_here(send_turn(caller=Caller(member), graph="shout", input={"text": "hi"}).pk)
 
     assert (job.output, PendingJudgement.objects.get().job) == ("HI", job)
 
@@ -203,7 +208,7 @@ def test_an_answer_that_was_rated_down_is_expected_only_if_a_person_says_so(
     support, say, member, reviewer
 ):
     job = say("Hi")
-    give_feedback(job_id=job.pk, user=member, positive=False)
+    give_feedback(job_id=job.pk, caller=Caller(member), positive=False)
     job.refresh_from_db()
 
     assert add_job(job=job, name="saved").expected is None
@@ -215,13 +220,15 @@ def test_an_answer_that_was_rated_down_is_expected_only_if_a_person_says_so(
 def test_a_rating_of_a_turns_first_run_counts_for_the_one_that_answered(support, member):
     input = {"messages": ["Refund order 17"]}
     asking = submit_job(
-        owner=member, graph="support", input=input, thread_id=uuid4(), deliver=False
+        caller=Caller(member), graph="support", input=input, thread_id=uuid4(), deliver=False
     )
     Job.objects.update(is_run=True)
     run_here(asking.pk)
-    answering = answer_question(job_id=asking.pk, answer="approve", user=member, deliver=False)
+    answering = answer_question(
+        job_id=asking.pk, answer="approve", caller=Caller(member), deliver=False
+    )
 
-    give_feedback(job_id=asking.pk, user=member, positive=False)
+    give_feedback(job_id=asking.pk, caller=Caller(member), positive=False)
 
     assert add_job(job=run_here(answering.pk), name="saved").expected is None
 
@@ -286,7 +293,7 @@ def test_erasing_any_turn_removes_what_evals_copied_from_its_thread(
     elif meanwhile == "experiment deleted":
         Experiment.objects.all().delete()
 
-    erase_job(job_id=first.pk, user=None)
+    erase_job(job_id=first.pk, caller=SYSTEM)
 
     kept = stored(Example, Result, Job, Span, Thread, Judgement)
     assert not any(word in kept for word in ("Ada", "gold", "39.9", "Its correctness"))

@@ -4,12 +4,15 @@ from evals.models import Example, Result
 from jobs.models import Job
 from jobs.review.intake import send_to_review
 from jobs.review.services import decide
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.retention import erase_job
 from tests.support.fixtures_code import CRASH
 
 
 def review(job, user, verdict, **options):
-    return decide(item_id=send_to_review(job_id=job.pk).pk, user=user, verdict=verdict, **options)
+    return decide(
+        item_id=send_to_review(job_id=job.pk).pk, caller=Caller(user), verdict=verdict, **options
+    )
 
 
 def test_an_approved_report_is_expected_by_its_best_file(run, run_evals, shop_repository, reviewer):
@@ -39,7 +42,7 @@ def test_erasing_a_job_removes_every_copy_of_its_text(run, run_evals, reviewer):
     review(run("echo", {"text": "public"}), reviewer, "approved")
     run_evals("--dataset", "reviewed-echo")
 
-    erase_job(job_id=job.pk, user=None)
+    erase_job(job_id=job.pk, caller=SYSTEM)
 
     kept = str([list(model.objects.values()) for model in (Result, Example, Job)]).lower()
     assert "private" not in kept

@@ -3,13 +3,14 @@ import logging
 
 from jobs.models import Job
 from jobs.runtime.isolation import CRASHES_BEFORE_ISOLATION
+from jobs.services.permissions import SYSTEM
 from jobs.services.submission import submit_job
 from observability.logs import JsonFormatter, PlainFormatter
 
 
 def test_a_workers_json_lines_name_the_job_and_its_checkpoint(stack, hold):
     worker = stack.worker(env={"AGENTOPS_LOG_FORMAT": "json"})
-    job = submit_job(graph="echo", input={"fail": 'two\n"lines"'}, owner=None)
+    job = submit_job(graph="echo", input={"fail": 'two\n"lines"'}, caller=SYSTEM)
     line = json.loads(worker.wait_for_output(r'\{.*"job_id".*\}\n')[0])
     assert line["job_id"] == str(job.pk) and len(line["checkpoint_id"]) == 36
     assert line["level"] == "WARNING" and 'two\n"lines"' in line["exception"]

@@ -6,6 +6,7 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 from jobs import signals
 from jobs.models import Purpose
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from jobs.services.submission import submit_job
 from observability.otlp.export import TraceExport
@@ -46,7 +47,7 @@ def named(spans, prefix):
 def test_a_job_that_waits_is_one_tree_with_the_genai_names(collector, run, openai_server):
     openai_server.script(Reply(content="Hi", input_tokens=1000, output_tokens=100))
     job = run("calls_and_asks")
-    answer_question(job_id=job.pk, answer="Yes", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="Yes", caller=SYSTEM, deliver=False)
     run_here(job.pk)
 
     spans = received(collector)
@@ -96,7 +97,7 @@ def test_a_worker_does_not_wait_for_the_collector(stack, loopback, graphs):
     loopback.hold()
     stack.worker(env={"OTEL_EXPORTER_OTLP_ENDPOINT": loopback.url, "AGENTOPS_GRAPHS": MANIFEST})
     for _ in range(2):
-        job = submit_job(graph="echo", input={}, owner=None)
+        job = submit_job(graph="echo", input={}, caller=SYSTEM)
         wait_until(lambda job=job: job.refresh_from_db() or job.is_final, timeout=60)
         loopback.wait_for_requests()
     assert loopback.accepted == []

@@ -14,6 +14,7 @@ from jobs.lib.money import MICRODOLLAR, round_usd
 from jobs.models import Job, SpanKind
 from jobs.runtime.inline import run_here
 from jobs.services.control import cancel_job
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from observability.models import JobTraceSummary
 from observability.summaries import round_keeping_sum
@@ -161,7 +162,7 @@ def test_the_duration_leaves_out_the_wait_for_a_person(run, api):
     an_hour_ago = timezone.now() - timedelta(hours=1)
     Job.objects.update(created_at=an_hour_ago, started_at=an_hour_ago, claimed_at=an_hour_ago)
 
-    answer_question(job_id=job.pk, answer="2.3", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="2.3", caller=SYSTEM, deliver=False)
     job = run_here(job.pk)
 
     assert 0.05 <= job.summary.duration_seconds < 600
@@ -175,7 +176,7 @@ def test_no_final_status_is_stored_without_its_summary(db):
 
     signals.job_finishing.connect(refuse)
     with pytest.raises(RuntimeError):
-        cancel_job(job_id=job.pk, user=None)
+        cancel_job(job_id=job.pk, caller=SYSTEM)
     signals.job_finishing.disconnect(refuse)
 
     job.refresh_from_db()

@@ -5,6 +5,7 @@ import pytest
 from jobs.models import Job, Thread
 from jobs.runtime.inline import run_here
 from jobs.services.chats import send_turn
+from jobs.services.permissions import Caller
 
 CHAT_MANIFEST = str(Path(__file__).parent / "graphs" / "chat.json")
 
@@ -18,7 +19,7 @@ def say(run, settings, member, openai_server):
         thread = Thread.objects.get(pk=to.thread_id) if isinstance(to, Job) else None
         input = {"messages": [{"role": "user", "content": text}]} if isinstance(text, str) else text
         graph = thread.graph if thread else to
-        return run_here(send_turn(user=user, graph=graph, thread=thread, input=input).pk)
+        return run_here(send_turn(caller=Caller(user), graph=graph, thread=thread, input=input).pk)
 
     return run_turn
 

@@ -5,6 +5,7 @@ from agentops_site.access.roles import Role, ensure_user
 from agentops_site.access.tokens import issue_token
 from jobs.lib.plain_connections import checkpoint_pool, close_checkpoint_pool
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from jobs.storage.checkpoint_history import TABLES
 from tests.support.graphs import MANIFEST
@@ -41,8 +42,8 @@ def graphs(settings):
 def run(transactional_db, graphs, member):
     """`run("echo", {"text": "hi"})` runs a real job in this process, until it ends or waits."""
 
-    def run_graph(graph, input=None, **options):
-        options = {"owner": member, **options}
+    def run_graph(graph, input=None, *, owner=member, **options):
+        options["caller"] = Caller(owner)
         return run_here(submit_job(graph=graph, input=input or {}, deliver=False, **options).pk)
 
     yield run_graph

@@ -6,6 +6,7 @@ import pytest
 
 from jobs.lib.db import released_connection, through_outages
 from jobs.models import Job
+from jobs.services.permissions import SYSTEM
 from jobs.services.submission import submit_job
 from tests.support.graphs import MANIFEST
 from tests.support.waiting import wait_until
@@ -22,7 +23,7 @@ class Held:
         self.gate, self.log = folder / "gate", folder / "log"
         self.log.touch()
         input = {"gates": {"1": str(self.gate)}, "log": str(self.log), **input}
-        self.pk = submit_job(owner=None, graph=graph, input=input, **options).pk
+        self.pk = submit_job(caller=SYSTEM, graph=graph, input=input, **options).pk
 
     @property
     def begun(self):

@@ -19,6 +19,7 @@ from agentops_site.serving.children import Child, workers
 from agentops_site.serving.first_start import Credentials, create_first_admin
 from agentops_site.serving.server import Server
 from jobs.lib.arguments import whole_number
+from jobs.services.permissions import Caller
 from jobs.signals import process_started
 
 logger = logging.getLogger(__name__)
@@ -118,7 +119,7 @@ def _run_examples() -> None:
         from jobs.triage.examples import run_examples
 
         admin = User.objects.filter(is_superuser=True).earliest("pk")
-        run_examples(owner=admin, console=Console())
+        run_examples(caller=Caller(admin), console=Console())
     except Exception:
         logger.exception("The examples could not be run.")
     finally:

@@ -15,6 +15,7 @@ from jobs.console.access import ReviewersAdmin, reviewer_path
 from jobs.console.job_rows import GraphFilter, search_jobs, with_titles
 from jobs.console.lists import LargeTableAdmin
 from jobs.console.rendering import user_of
+from jobs.http import caller_of
 from jobs.review.admin import views
 from jobs.review.admin.feedback import job_cell
 from jobs.review.models import OPEN, Reason, ReviewItem, Verdict
@@ -154,6 +155,6 @@ class ReviewItemAdmin(ReviewersAdmin, LargeTableAdmin):
 
     def _decide_all(self, request: HttpRequest, items: Items, verdict: Verdict) -> None:
         def act(item_id: int) -> None:
-            decide(item_id=item_id, user=user_of(request), verdict=verdict)
+            decide(item_id=item_id, caller=caller_of(request), verdict=verdict)
 
         self.for_each(request, items.filter(OPEN), act, str(verdict.label))

@@ -22,6 +22,7 @@ from jobs.console.lists import CURSOR, bounded_count
 from jobs.console.presentation import ReplyForm, presentation_of
 from jobs.console.rendering import MOST_LISTED, page, user_of
 from jobs.errors import Conflict, DomainError, InvalidInput
+from jobs.http import caller_of
 from jobs.models import Job
 from jobs.review import services
 from jobs.review.admin.forms import CallsForm, ScoreForm, SpanNoteForm
@@ -34,7 +35,7 @@ FILTERS = "_changelist_filters"  # the admin's own name for them
 
 def open_next(request: HttpRequest, among: QuerySet[ReviewItem]) -> HttpResponse:
     filters = request.GET.urlencode()
-    if item := services.reserve_next(user=user_of(request), among=among):
+    if item := services.reserve_next(caller=caller_of(request), among=among):
         query = {FILTERS: filters} if filters else None
         return redirect(reverse("admin:review_page", args=[item.pk], query=query))
     if among.filter(OPEN).exists():
@@ -54,7 +55,7 @@ def review_page(request: HttpRequest, item_id: int) -> HttpResponse:
     item, user = get_object_or_404(items, pk=item_id), user_of(request)
     job, typed, verdict = item.job, request.POST or None, request.POST.get("verdict")
     if verdict == "skip":
-        services.skip(item_id=item.pk, user=user)
+        services.skip(item_id=item.pk, caller=caller_of(request))
         return _to_next(request)
 
     scores = ScoreForm(typed, job=job)
@@ -77,7 +78,7 @@ def review_page(request: HttpRequest, item_id: int) -> HttpResponse:
         except DomainError as error:
             refusal = error.message
     with suppress(Conflict):
-        services.reserve(item_id=item.pk, user=user)
+        services.reserve(item_id=item.pk, caller=caller_of(request))
     item = items.get(pk=item_id)
     return page(
         request,
@@ -112,7 +113,7 @@ def save_span_note(request: HttpRequest, job_id: UUID, span_id: UUID) -> HttpRes
     job, form = get_object_or_404(Job.objects.only("pk"), pk=job_id), SpanNoteForm(request.POST)
     if form.is_valid():
         with form.showing_refusals():
-            note_span(job_id=job.pk, span_id=span_id, user=user_of(request), **form.arguments())
+            note_span(job_id=job.pk, span_id=span_id, caller=caller_of(request), **form.arguments())
     notes = job.span_notes.filter(span_id=span_id).select_related("user")
     context = {"job": job, "span_id": span_id, "notes": notes, "form": form}
     status = 400 if form.errors else 200
@@ -123,7 +124,7 @@ def save_span_note(request: HttpRequest, job_id: UUID, span_id: UUID) -> HttpRes
 def renew_hold(request: HttpRequest, item_id: int) -> HttpResponse:
     item = get_object_or_404(ReviewItem, pk=item_id)
     try:
-        services.reserve(item_id=item.pk, user=user_of(request))
+        services.reserve(item_id=item.pk, caller=caller_of(request))
     except Conflict as error:
         return HttpResponse(error.message, "text/plain; charset=utf-8", status=409)
     return HttpResponse(status=204)
@@ -138,7 +139,7 @@ def _decide(request: HttpRequest, item: ReviewItem, forms: list[ServiceForm]) ->
     if "adopt" in request.POST:
         arguments |= _adopted(item, request.POST["adopt"])
     try:
-        return services.decide(item_id=item.pk, user=user_of(request), **arguments)
+        return services.decide(item_id=item.pk, caller=caller_of(request), **arguments)
     except InvalidInput as error:
         next((f for f in forms if error.field in f.fields), forms[-1]).show_refusal(error)
         return None

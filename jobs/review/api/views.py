@@ -1,8 +1,7 @@
-from typing import Any, cast
+from typing import Any
 from uuid import UUID
 
 import django_filters
-from django.contrib.auth.models import User
 from django.db.models import QuerySet
 from django_filters.rest_framework import DjangoFilterBackend
 from drf_spectacular.utils import extend_schema
@@ -15,6 +14,7 @@ from rest_framework.views import APIView
 
 from jobs.api.listing import NewestFirst
 from jobs.api.views import ERRORS, validated, visible_job
+from jobs.http import caller_of
 from jobs.review import services
 from jobs.review.api.serializers import (
     CriterionSerializer,
@@ -33,10 +33,6 @@ from jobs.services.permissions import is_reviewer
 AN_ITEM: dict[Any, Any] = {200: ReviewSerializer, **ERRORS}
 
 
-def _user(request: Request) -> User:
-    return cast(User, request.user)
-
-
 class FeedbackView(APIView):
     @extend_schema(
         summary="Rate a finished job", request=FeedbackSerializer, responses={204: None, **ERRORS}
@@ -44,7 +40,7 @@ class FeedbackView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(FeedbackSerializer, request)
-        give_feedback(job_id=job.pk, user=_user(request), **body)
+        give_feedback(job_id=job.pk, caller=caller_of(request), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -57,7 +53,7 @@ class SendToReviewView(APIView):
     def post(self, request: Request, job_id: UUID) -> Response:
         job = visible_job(request, job_id)
         body = validated(SendToReviewSerializer, request)
-        send_to_review(job_id=job.pk, user=_user(request), **body)
+        send_to_review(job_id=job.pk, caller=caller_of(request), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -115,7 +111,7 @@ class NextView(ReviewerView):
         summary="Reserve the oldest free item", request=None, responses={204: None, **AN_ITEM}
     )
     def post(self, request: Request) -> Response:
-        if item := services.reserve_next(user=_user(request)):
+        if item := services.reserve_next(caller=caller_of(request)):
             return Response(ReviewSerializer(item).data)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
@@ -127,14 +123,16 @@ class HoldView(ReviewerView):
 
     @extend_schema(request=None, responses=AN_ITEM)
     def post(self, request: Request, item_id: int) -> Response:
-        return Response(ReviewSerializer(self.service(item_id=item_id, user=request.user)).data)
+        return Response(
+            ReviewSerializer(self.service(item_id=item_id, caller=caller_of(request))).data
+        )
 
 
 class DecideView(ReviewerView):
     @extend_schema(summary="Give a verdict", request=DecisionSerializer, responses=AN_ITEM)
     def post(self, request: Request, item_id: int) -> Response:
         body = validated(DecisionSerializer, request)
-        item = services.decide(item_id=item_id, user=_user(request), **body)
+        item = services.decide(item_id=item_id, caller=caller_of(request), **body)
         return Response(ReviewSerializer(item).data)
 
 
@@ -153,7 +151,7 @@ class SpanNotesView(ReviewerView):
     )
     def post(self, request: Request, job_id: UUID, span_id: UUID) -> Response:
         job, body = visible_job(request, job_id), validated(NewSpanNoteSerializer, request)
-        note_span(job_id=job.pk, span_id=span_id, user=_user(request), **body)
+        note_span(job_id=job.pk, span_id=span_id, caller=caller_of(request), **body)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 

@@ -15,6 +15,7 @@ from django.utils import timezone
 
 from jobs.errors import DomainError, InvalidInput, LimitReached
 from jobs.models import Job
+from jobs.services.permissions import SYSTEM
 from jobs.services.submission import submit_job
 from jobs.states import ACTIVE_STATUSES
 from jobs.triage.github.addresses import IssueAddress
@@ -143,7 +144,9 @@ def _start(issue: Issue, input: Any, budget: Decimal | None = None) -> Job:
 
 def _submit(input: Any, budget: Decimal | None = None) -> Job:
     # Nobody is there to answer a question. A thin issue gets a doubtful report, and a reviewer.
-    return submit_job(owner=None, input=input, max_cost_usd=budget, tags=[TAG], interactive=False)
+    return submit_job(
+        caller=SYSTEM, input=input, max_cost_usd=budget, tags=[TAG], interactive=False
+    )
 
 
 def _lock(repository_id: int) -> GitHubRepository:

@@ -7,6 +7,7 @@ from jobs.messages import conversation_in, last_reply
 from jobs.models import Job
 from jobs.runtime.inline import run_here
 from jobs.services.breakpoints import read_breakpoint
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question, check_resume
 from jobs.storage.checkpoint_history import list_checkpoints
 from tests.fakes.openai import Reply
@@ -133,7 +134,7 @@ def test_a_response_schema_makes_a_form(reviewer_client, say, run_newest):
 
 def test_the_inbox_lists_open_questions_of_jobs_and_threads(reviewer_client, asking, run):
     _, answered, turn = run("asks"), run("asks"), asking()
-    answer_question(job_id=answered.pk, answer="2.3", user=None)
+    answer_question(job_id=answered.pk, answer="2.3", caller=SYSTEM)
 
     response = reviewer_client.get("/admin/jobs/question/")
 

@@ -7,6 +7,7 @@ from django.utils.html import strip_tags
 from jobs.models import Job, Purpose, SpanKind, SpanStatus
 from jobs.runtime.inline import run_here
 from jobs.services.control import cancel_job
+from jobs.services.permissions import SYSTEM
 from tests.support.factories import JobFactory, SpanFactory
 from tests.support.fixtures_code import CRASH
 from tests.support.pages import submit
@@ -99,7 +100,7 @@ def test_a_job_can_be_rated_and_sent_to_review(reviewer_client):
 def test_an_answer_that_comes_too_late_is_refused_and_kept(reviewer_client, run):
     job = run("asks")
     question = job.questions.get()
-    cancel_job(job_id=job.pk, user=None)
+    cancel_job(job_id=job.pk, caller=SYSTEM)
 
     typed = {"question": question.pk, f"{question.pk}-answer_parts": "Only on 2.3"}
     response = reviewer_client.post(url(job), typed)

@@ -85,7 +85,9 @@ def test_a_long_thread_loses_its_middle_which_is_a_click_away(
 
 def test_the_list_has_the_last_question_and_the_figures(reviewer_client, member):
     long_thread(member, 3)
-    give_feedback(job_id=Job.objects.earliest("created_at").pk, user=member, positive=False)
+    give_feedback(
+        job_id=Job.objects.earliest("created_at").pk, caller=Caller(member), positive=False
+    )
 
     text = visible_text(reviewer_client.get(THREADS))
 
@@ -99,7 +101,7 @@ def test_the_page_is_sent_again_only_once_it_has_changed(reviewer_client, say, m
     seen = {"If-None-Match": reviewer_client.get(path).context["version"]}
 
     assert reviewer_client.get(path, headers=seen).status_code == 304
-    give_feedback(job_id=job.pk, user=member, positive=False)
+    give_feedback(job_id=job.pk, caller=Caller(member), positive=False)
 
     assert "Thumbs down In review" in visible_text(reviewer_client.get(path, headers=seen))
 
@@ -114,7 +116,7 @@ def test_a_secret_in_a_jobs_context_is_masked(reviewer_client):
 
 def test_a_thumb_on_the_threads_page_keeps_the_comment(reviewer_client, reviewer, member):
     path, job = long_thread(member, 1), Job.objects.get()
-    give_feedback(job_id=job.pk, user=reviewer, positive=True, comment="Polite")
+    give_feedback(job_id=job.pk, caller=Caller(reviewer), positive=True, comment="Polite")
 
     typed = {"action": "down", "from_thread": ""}
     response = reviewer_client.post(f"/admin/jobs/job/{job.pk}/act/", typed)

@@ -8,6 +8,7 @@ from agentops_site.access.roles import Role
 from jobs.lib.db import released_connection
 from jobs.models import Job, SpendingLimit
 from jobs.search.indexing import index_jobs
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from jobs.storage.queue import get_queue
 from tests.support.factories import JobFactory
@@ -164,7 +165,7 @@ def test_a_key_gives_one_job_for_each_owner_and_refuses_another_body(api, api_as
 def test_concurrent_requests_with_one_key_give_one_job(transactional_db, member):
     def submit(_):
         with released_connection():
-            return submit_job(owner=member, idempotency_key="once", **ECHO).pk
+            return submit_job(caller=Caller(member), idempotency_key="once", **ECHO).pk
 
     with ThreadPoolExecutor(8) as pool:
         ids = set(pool.map(submit, range(16)))

@@ -14,6 +14,7 @@ from jobs.console.export import cell
 from jobs.models import Job
 from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
+from jobs.services.permissions import Caller
 from tests.support.factories import JobFactory
 
 JOBS = "/admin/jobs/job/"
@@ -65,7 +66,7 @@ def test_more_rows_take_no_more_queries(reviewer_client, reviewer, queued, path)
     counts = []
     for more in (1, 4):
         for _ in range(more):
-            give_feedback(job_id=queued().job_id, user=reviewer, positive=True)
+            give_feedback(job_id=queued().job_id, caller=Caller(reviewer), positive=True)
         index_jobs()
         with CaptureQueriesContext(connection) as queries:
             reviewer_client.get(path)

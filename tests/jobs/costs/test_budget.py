@@ -21,6 +21,7 @@ from jobs.costs.tokens import SPREAD, Estimate
 from jobs.errors import BudgetExceeded
 from jobs.models import Job, Span, SpanKind
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from jobs.services.replays import replay_job
 from tests.fakes.openai import Reply
@@ -54,7 +55,7 @@ def test_the_budget_holds_across_a_question(run, model):
     job = run("calls_and_asks", max_cost_usd=Decimal("0.008"))
     assert job.running_cost_usd == CALL
 
-    answer_question(job_id=job.pk, answer="yes", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="yes", caller=SYSTEM, deliver=False)
 
     job = run_here(job.pk)
     assert (job.error_code, job.running_cost_usd <= Decimal("0.008")) == ("budget_exceeded", True)
@@ -64,7 +65,7 @@ def test_a_call_lost_in_a_crash_still_counts_against_the_budget(run, model):
     job = run("calls_and_asks", max_cost_usd=Decimal("0.012"))
     SpanFactory(job=job, kind=SpanKind.MODEL, status="abandoned", held_usd=CALL)
 
-    answer_question(job_id=job.pk, answer="yes", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="yes", caller=SYSTEM, deliver=False)
 
     job = run_here(job.pk)
     assert (job.error_code, job.summary.unpriced_calls) == ("budget_exceeded", 1)
@@ -74,7 +75,7 @@ def test_a_stopped_job_can_be_replayed_from_where_it_stopped_with_more(run, mode
     stopped = run("calls", {"calls": 3}, max_cost_usd=Decimal("0.012"))
 
     replay = replay_job(
-        job_id=stopped.pk, user=None, checkpoint_id=stopped.checkpoint_id, max_cost_usd=1
+        job_id=stopped.pk, caller=SYSTEM, checkpoint_id=stopped.checkpoint_id, max_cost_usd=1
     )
 
     replay = run_here(replay.pk)

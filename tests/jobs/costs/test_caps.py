@@ -17,6 +17,7 @@ from jobs.costs.models import DailyTotal, ModelPrice, SpendingCap
 from jobs.errors import LimitReached
 from jobs.models import Job, Thread, Worker
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from observability.backfill import refresh_summary
 from tests.fakes.openai import Reply
@@ -184,8 +185,8 @@ def run_side_by_side(count, member, budget):
         finally:
             connection.close()
 
-    options = {"graph": "step", "input": {}, "owner": member, "max_cost_usd": Decimal(budget)}
-    jobs = [submit_job(**options, deliver=False) for _ in range(count)]
+    options = {"graph": "step", "input": {}, "max_cost_usd": Decimal(budget)}
+    jobs = [submit_job(caller=Caller(member), **options, deliver=False) for _ in range(count)]
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(work, jobs))
 
@@ -220,7 +221,7 @@ def test_a_cap_holds_across_worker_processes(stack, settings, openai_server, mem
 
     options = {"graph": "calls", "input": {"calls": 2}, "metadata": {"customer": "acme"}}
     with transaction.atomic():
-        submitted = [submit_job(owner=member, **options) for _ in range(6)]
+        submitted = [submit_job(caller=Caller(member), **options) for _ in range(6)]
 
     jobs = [wait_for_job(job.pk, finished_at__isnull=False) for job in submitted]
     assert sorted(job.error_code for job in jobs) == [""] * 2 + ["budget_exceeded"] * 4

@@ -16,6 +16,7 @@ from jobs.costs import prompt_sizes
 from jobs.costs.models import ModelPrice
 from jobs.models import Thread
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import Caller
 from jobs.services.replays import continue_job
 from tests.fakes.providers import Answer
 from tests.jobs.costs import clients
@@ -259,7 +260,7 @@ def test_a_step_that_was_cut_short_runs_again_when_the_job_goes_on(run_step, pro
     provider.responder = lambda body: Answer(10, 7000)
     stopped = run_step(invoke(clients.openai(provider.url)), "0.02")
 
-    replay = continue_job(job_id=stopped.pk, user=stopped.owner, max_cost_usd=Decimal(1))
+    replay = continue_job(job_id=stopped.pk, caller=Caller(stopped.owner), max_cost_usd=Decimal(1))
 
     assert_exact(run_here(replay.pk), "0.070025")
 

@@ -20,6 +20,7 @@ from jobs.models import Job
 from jobs.runtime.inline import run_here
 from jobs.services import questions
 from jobs.services.control import pause_job, resume_job
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from tests.fakes.openai import Reply
 from tests.support.graphs import paid, plain
@@ -39,7 +40,7 @@ def serve(run):
 
 
 def answer(job, value):
-    answer_question(job_id=job.pk, answer=value, user=None, deliver=False)
+    answer_question(job_id=job.pk, answer=value, caller=SYSTEM, deliver=False)
     return run_here(job.pk)
 
 
@@ -119,7 +120,7 @@ def test_a_refusal_lets_an_async_branchs_paid_call_end(serve, openai_server):
 def test_a_node_that_catches_everything_does_not_turn_a_pause_into_its_fallback(serve, last):
     def pause(state, config):
         with released_connection():
-            pause_job(job_id=config["configurable"]["job_id"], user=None)
+            pause_job(job_id=config["configurable"]["job_id"], caller=SYSTEM)
 
     inner = chain(pause, ("work", lambda state: {"text": "real"})).compile()
 
@@ -130,7 +131,7 @@ def test_a_node_that_catches_everything_does_not_turn_a_pause_into_its_fallback(
             return {"text": "fallback"}
 
     job = serve(chain(careful, last))
-    resume_job(job_id=job.pk, user=None)
+    resume_job(job_id=job.pk, caller=SYSTEM)
 
     assert run_here(job.pk).output["text"] == "REAL"
 

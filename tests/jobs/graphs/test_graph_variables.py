@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from jobs.models import Job
+from jobs.services.permissions import SYSTEM
 from jobs.services.submission import submit_job
 from tests.support.environment import clean_environment
 from tests.support.stack import ROOT
@@ -45,7 +46,7 @@ def manifest(tmp_path):
 @pytest.mark.parametrize("crashes", [0, 2], ids=["in the worker", "in a child process"])
 def test_a_graph_gets_its_own_servers_and_the_job_stays_in_ours(stack, manifest, settings, crashes):
     settings.AGENTOPS_GRAPHS = str(manifest)
-    submit_job(graph="urls", input={}, owner=None)
+    submit_job(graph="urls", input={}, caller=SYSTEM)
     Job.objects.update(crashes=crashes)
 
     # With no URLs of our own, as with the embedded servers.

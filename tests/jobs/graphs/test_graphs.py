@@ -10,6 +10,7 @@ from jobs.graphs.loading import load_failures
 from jobs.lib.plain_connections import checkpoint_pool
 from jobs.runtime.inline import run_here
 from jobs.services.control import resume_job
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 
 GRAPH = """
@@ -141,14 +142,14 @@ def test_a_breakpoint_pauses_the_job(run):
     job = run("breakpoint_graph", {"text": "hi"})
     assert job.status == "paused"
 
-    resume_job(job_id=job.pk, user=None)
+    resume_job(job_id=job.pk, caller=SYSTEM)
 
     assert run_here(job.pk).output["text"] == "HI"
 
 
 def test_odd_values_survive_a_checkpoint_and_give_a_readable_output(run):
     job = run("odd_values")
-    answer_question(job_id=job.pk, answer="\x00\ud800", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="\x00\ud800", caller=SYSTEM, deliver=False)
 
     job = run_here(job.pk)
 

@@ -11,6 +11,7 @@ from jobs.outbox.job_payloads import fill_in
 from jobs.outbox.models import Message, Webhook
 from jobs.runtime.inline import run_here
 from jobs.services.lifecycle import finish
+from jobs.services.permissions import Caller
 from jobs.services.questions import answer_question
 from jobs.states import JobStatus
 from tests.support.factories import JobFactory
@@ -57,7 +58,7 @@ def test_large_fields_are_redacted_outside_the_jobs_transaction_and_arrive_as_th
 ):
     long = "ann@x.example " + "word " * 20_000
     job = run("asks", {"questions": [long]})
-    answer_question(job_id=job.pk, answer="Yes", user=member, deliver=False)
+    answer_question(job_id=job.pk, answer="Yes", caller=Caller(member), deliver=False)
     run_here(job.pk)
     assert all(len(str(message.payload)) < 5000 for message in Message.objects.all())
 
@@ -77,7 +78,7 @@ def test_large_fields_are_redacted_outside_the_jobs_transaction_and_arrive_as_th
 
 def test_each_wait_of_a_job_is_announced(run, member, webhook):
     job = run("asks", {"questions": ["First?", "Second?"]})
-    answer_question(job_id=job.pk, answer="Yes", user=member, deliver=False)
+    answer_question(job_id=job.pk, answer="Yes", caller=Caller(member), deliver=False)
     run_here(job.pk)
 
     asked = Message.objects.order_by("pk").values_list("payload__data__question__value", flat=True)

@@ -3,6 +3,7 @@ import pytest
 from jobs.review.intake import send_to_review
 from jobs.review.models import Reason, ReviewItem
 from jobs.review.services import reserve
+from jobs.services.permissions import Caller
 
 QUEUE = "/admin/review/reviewitem/"
 
@@ -14,7 +15,7 @@ def listed(client, **query):
 def test_the_queue_is_oldest_first_and_can_be_narrowed(reviewer_client, reviewer, queued):
     old, new = queued(), queued(graph="steps", input={"title": "Cart"})
     send_to_review(job_id=new.job_id, reason=Reason.LOW_SCORE)
-    reserve(item_id=new.pk, user=reviewer)
+    reserve(item_id=new.pk, caller=Caller(reviewer))
 
     assert listed(reviewer_client) == [old, new]
     assert listed(reviewer_client, held="nobody") == [old]
@@ -49,7 +50,7 @@ def test_a_new_reason_must_be_seen_before_the_verdict_stands(reviewer_client, qu
 
 def test_a_bulk_verdict_passes_over_what_another_holds(reviewer_client, other_reviewer, queued):
     free, held, _ = queued(), queued(), queued(graph="steps")
-    reserve(item_id=held.pk, user=other_reviewer)
+    reserve(item_id=held.pk, caller=Caller(other_reviewer))
 
     action = {"action": "approve", "select_across": 1, "index": 0, "_selected_action": free.pk}
     response = reviewer_client.post(f"{QUEUE}?graph=echo", action, follow=True)
@@ -59,7 +60,7 @@ def test_a_bulk_verdict_passes_over_what_another_holds(reviewer_client, other_re
 
 
 def test_a_hold_is_renewed_only_for_its_holder(reviewer_client, other_reviewer, queued):
-    mine, theirs = queued(), reserve(item_id=queued().pk, user=other_reviewer)
+    mine, theirs = queued(), reserve(item_id=queued().pk, caller=Caller(other_reviewer))
 
     assert reviewer_client.post(f"{QUEUE}{mine.pk}/hold/").status_code == 204
     assert reviewer_client.post(f"{QUEUE}{theirs.pk}/hold/").status_code == 409

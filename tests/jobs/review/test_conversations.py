@@ -25,7 +25,12 @@ def texts(value):
 
 
 def correct(job, user, reply):
-    decide(item_id=send_to_review(job_id=job.pk).pk, user=user, verdict="corrected", reply=reply)
+    decide(
+        item_id=send_to_review(job_id=job.pk).pk,
+        caller=Caller(user),
+        verdict="corrected",
+        reply=reply,
+    )
 
 
 @pytest.mark.parametrize("graph", ["support", "support_per_call"])
@@ -127,7 +132,7 @@ def test_a_rerun_takes_the_whole_turn_with_guidance_and_its_budget(
     openai_server.script("Hello.", Reply(tool_calls=[("refund", {"order": "A", "amount": 1})]))
     asked = say(say("support", "Hi"), "Refund A")
     Job.objects.filter(pk=asked.pk).update(max_cost_usd=Decimal("0.07"))
-    job = run_here(answer_question(job_id=asked.pk, answer="approve", user=member).pk)
+    job = run_here(answer_question(job_id=asked.pk, answer="approve", caller=Caller(member)).pk)
     path = review_page(job)
 
     assert "These tools ran, and may run again: refund" in visible_text(reviewer_client.get(path))

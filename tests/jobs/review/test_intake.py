@@ -12,6 +12,7 @@ from jobs.review import signals
 from jobs.review.intake import review_if_doubtful, send_to_review
 from jobs.review.models import Feedback, Reason, ReviewItem
 from jobs.review.services import decide
+from jobs.services.permissions import Caller
 from tests.support.factories import JobFactory
 from tests.support.graphs.plain import State
 
@@ -109,7 +110,7 @@ def test_only_ones_own_finished_job_takes_a_well_formed_rating(api, member, job)
 
 def test_a_repeated_thumbs_down_does_not_reopen_a_decided_review(api, job, reviewer):
     api.post(f"/jobs/{job.pk}/feedback", {"positive": False})
-    decide(item_id=job.review_items.get().pk, user=reviewer, verdict="approved")
+    decide(item_id=job.review_items.get().pk, caller=Caller(reviewer), verdict="approved")
 
     api.post(f"/jobs/{job.pk}/feedback", {"positive": False})
     assert job.review_items.count() == 1

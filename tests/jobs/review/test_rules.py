@@ -12,6 +12,7 @@ from jobs.review.rules import review_by_rule
 from jobs.review.services import decide, reserve_next
 from jobs.runtime.inline import run_here
 from jobs.services.breakpoints import go_on
+from jobs.services.permissions import Caller
 from jobs.services.questions import answer_question
 from tests.fakes.openai import Reply
 from tests.support.factories import JobFactory, SpanFactory
@@ -64,7 +65,9 @@ def test_a_turn_is_not_sent_while_it_stands_at_a_breakpoint(say, member):
     ReviewRule.objects.create(name="All")
     stopped = say("joined", {})
 
-    ended = run_here(go_on(job_id=stopped.pk, user=member, checkpoint_id=stopped.checkpoint_id).pk)
+    ended = run_here(
+        go_on(job_id=stopped.pk, caller=Caller(member), checkpoint_id=stopped.checkpoint_id).pk
+    )
 
     assert ReviewItem.objects.get().job == ended
 
@@ -75,11 +78,13 @@ def test_a_turn_is_sent_once_it_has_ended_and_so_is_its_rerun(say, member, revie
 
     def approved(asked):
         assert not asked.review_items.exists()
-        return run_here(answer_question(job_id=asked.pk, answer="approve", user=member).pk)
+        return run_here(
+            answer_question(job_id=asked.pk, answer="approve", caller=Caller(member)).pk
+        )
 
     item = approved(say("support", "Refund A")).review_items.get()
     rule.delete()
-    rerun = decide(item_id=item.pk, user=reviewer, verdict="rerun").rerun_job
+    rerun = decide(item_id=item.pk, caller=Caller(reviewer), verdict="rerun").rerun_job
 
     assert item.reasons == ["rule"]
     assert approved(run_here(rerun.pk)).review_items.get().reasons == ["rerun"]
@@ -99,16 +104,16 @@ def test_the_first_of_two_reviews_changes_nothing_and_is_not_shown(
     reviewer_client, reviewer, other_reviewer, item
 ):
     first = {"verdict": "corrected", "output": {"text": "Bee"}, "note": "Quite wrong"}
-    decide(item_id=item.pk, user=other_reviewer, **first)
+    decide(item_id=item.pk, caller=Caller(other_reviewer), **first)
 
     assert Job.objects.get().corrected_output is None
-    assert reserve_next(user=other_reviewer) is None
+    assert reserve_next(caller=Caller(other_reviewer)) is None
     with pytest.raises(Conflict, match="waits for other reviewers"):
-        decide(item_id=item.pk, user=other_reviewer, verdict="approved")
+        decide(item_id=item.pk, caller=Caller(other_reviewer), verdict="approved")
     page = reviewer_client.get(page_of(item)).text
     assert "2 people review this" in page and "Bee" not in page and "Quite wrong" not in page
 
-    decide(item_id=item.pk, user=reviewer, verdict="corrected", output={"text": "Bee"})
+    decide(item_id=item.pk, caller=Caller(reviewer), verdict="corrected", output={"text": "Bee"})
     assert Job.objects.get().corrected_output == {"text": "Bee"}
 
 
@@ -116,7 +121,9 @@ def test_different_corrections_disagree_until_one_is_chosen(
     reviewer_client, reviewer, other_reviewer, item
 ):
     for user, text in ((other_reviewer, "Bee"), (reviewer, "Sea")):
-        split = decide(item_id=item.pk, user=user, verdict="corrected", output={"text": text})
+        split = decide(
+            item_id=item.pk, caller=Caller(user), verdict="corrected", output={"text": text}
+        )
 
     assert (split.reasons[-1], split.job.corrected_output) == ("disagreement", None)
     assert reviewer_agreement()[0].same == 0
@@ -131,7 +138,13 @@ def test_a_chosen_correction_that_stands_by_no_calls_gains_none(
     call = {"role": "assistant", "tool_calls": [{"id": "1", "name": "refund", "args": {}}]}
     for user, text in ((other_reviewer, "Done."), (reviewer, "Paid.")):
         output = {"messages": [["user", "Refund A"], call, ["ai", text]]}
-        decide(item_id=item.pk, user=user, verdict="corrected", output=output, expects_calls=False)
+        decide(
+            item_id=item.pk,
+            caller=Caller(user),
+            verdict="corrected",
+            output=output,
+            expects_calls=False,
+        )
 
     submit(reviewer_client, page_of(item), "Use omar's correction")
 
@@ -157,20 +170,23 @@ def test_a_reviewer_sets_rules_and_changes_only_their_own(reviewer_client, revie
 def test_a_disagreement_is_shown_counted_and_settled(
     reviewer_client, reviewer, other_reviewer, item
 ):
-    decide(item_id=item.pk, user=other_reviewer, verdict="rejected", scores={"tone": 3})
-    split = decide(item_id=item.pk, user=reviewer, verdict="approved", scores={"tone": 4})
+    decide(item_id=item.pk, caller=Caller(other_reviewer), verdict="rejected", scores={"tone": 3})
+    split = decide(item_id=item.pk, caller=Caller(reviewer), verdict="approved", scores={"tone": 4})
 
     assert (split.is_open, split.reasons) == (True, ["rule", "disagreement"])
     assert "Rejected omar tone 3" in visible_text(reviewer_client.get(page_of(item)))
     calibration = visible_text(reviewer_client.get("/admin/evals/calibration/"))
     assert "Verdict 1 0% – 0.00 Tone 1 0% 100% 0.00" in calibration
     assert (
-        decide(item_id=item.pk, user=reviewer, verdict="rejected").job.review_status == "rejected"
+        decide(item_id=item.pk, caller=Caller(reviewer), verdict="rejected").job.review_status
+        == "rejected"
     )
 
 
 def test_an_admin_can_settle_an_item_that_lacks_reviewers(admin_user, item):
-    verdicts = [decide(item_id=item.pk, user=admin_user, verdict="approved").verdict for _ in "12"]
+    verdicts = [
+        decide(item_id=item.pk, caller=Caller(admin_user), verdict="approved").verdict for _ in "12"
+    ]
 
     assert verdicts == ["", "approved"]
 

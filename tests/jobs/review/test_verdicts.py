@@ -12,6 +12,7 @@ from jobs.review import signals
 from jobs.review.intake import send_to_review
 from jobs.review.models import ReviewItem
 from jobs.review.services import decide, reserve, reserve_next
+from jobs.services.permissions import Caller
 from tests.support.fixtures_code import CRASH
 
 
@@ -106,7 +107,7 @@ def test_a_triage_correction_keeps_the_reports_shape(rita, run, shop_repository)
 
 def test_a_held_item_is_refused_to_others_until_the_hold_lapses(rita, queued, other_reviewer):
     item = queued()
-    reserve(item_id=item.pk, user=other_reviewer)
+    reserve(item_id=item.pk, caller=Caller(other_reviewer))
 
     assert "omar is reviewing" in verdict(rita, item, "approved").json()["error"]["message"]
     assert rita.post(f"/reviews/{item.pk}/reserve").status_code == 409
@@ -122,7 +123,7 @@ def test_a_skipped_item_goes_to_someone_else(rita, queued, other_reviewer):
     rita.post(f"/reviews/{first.pk}/skip")
 
     assert rita.post("/reviews/next").json()["id"] == second.pk
-    assert reserve_next(user=other_reviewer) == first
+    assert reserve_next(caller=Caller(other_reviewer)) == first
 
 
 def test_a_decision_that_has_not_seen_every_reason_is_refused(api, rita, queued):
@@ -147,9 +148,9 @@ def test_reviewers_at_once_get_different_items_and_one_verdict_stands(transactio
     def work(user):
         try:
             together.wait()
-            held = reserve_next(user=user)
+            held = reserve_next(caller=Caller(user))
             together.wait()
-            return held.pk, bool(decide(item_id=items[4].pk, user=user, verdict="rerun"))
+            return held.pk, bool(decide(item_id=items[4].pk, caller=Caller(user), verdict="rerun"))
         except Conflict:
             return held.pk, False
         finally:

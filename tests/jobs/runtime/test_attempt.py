@@ -8,6 +8,7 @@ from jobs import signals
 from jobs.runtime.execution import run_job
 from jobs.runtime.shutdown import shutdown
 from jobs.services.control import abort_job
+from jobs.services.permissions import Caller
 from tests.support.fixtures_workers import RUDE_MANIFEST, Held
 from tests.support.waiting import wait_until
 
@@ -26,7 +27,9 @@ def test_an_aborted_job_frees_its_slot_spends_no_more_and_is_no_fault(
     with ThreadPoolExecutor(1) as slots:
         slot = slots.submit(run_job, job.pk)
         job.wait_for_steps("01")
-        abort_job(job_id=job.pk, actor="ann", reason="interrupt")
+        abort_job(
+            job_id=job.pk, caller=Caller(app_user_details={"identity": "ann"}), reason="interrupt"
+        )
         slot.result(10)
 
     if graph == "calls_late":

@@ -4,6 +4,7 @@ import signal
 from datetime import timedelta
 
 from jobs.models import Job, Span, Worker
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.submission import submit_job
 from jobs.storage.checkpoint_history import list_checkpoints
 from jobs.storage.queue import enqueue_job
@@ -135,9 +136,9 @@ def test_jobs_end_though_redis_is_emptied_or_down_and_postgresql_restarts(stack,
 
 
 def test_one_owners_flood_does_not_starve_anothers_job(stack, hold, member):
-    flood = [submit_job(owner=member, graph="echo", input={}) for _ in range(40)]
-    flood += [submit_job(owner=None, graph="echo", input={}, purpose="eval") for _ in range(40)]
-    single = submit_job(owner=UserFactory(), graph="echo", input={})
+    flood = [submit_job(caller=Caller(member), graph="echo", input={}) for _ in range(40)]
+    flood += [submit_job(caller=SYSTEM, graph="echo", input={}, purpose="eval") for _ in range(40)]
+    single = submit_job(caller=Caller(UserFactory()), graph="echo", input={})
 
     stack.worker("--slots", "1")
 

@@ -14,6 +14,7 @@ from jobs.search import filters, indexing, matches
 from jobs.search.indexing import index_backlog, index_jobs
 from jobs.search.models import Change, Entry, Sweep
 from jobs.search.terms import term
+from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job, prune
 from tests.support.factories import JobFactory, SpanFactory
 
@@ -266,7 +267,7 @@ def test_pruned_and_erased_text_leaves_the_index(job, found, transactional_db):
     assert (found("q=elm"), found("q=kettle")) == ([], [old])
     assert "Elm" not in Entry.objects.get().text
 
-    erase_job(job_id=old.pk, user=None)
+    erase_job(job_id=old.pk, caller=SYSTEM)
     assert not Entry.objects.exists()
 
 

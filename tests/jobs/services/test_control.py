@@ -12,6 +12,7 @@ from jobs.runtime.execution import run_job
 from jobs.runtime.inline import run_here
 from jobs.services.control import cancel_job, pause_job, resume_job
 from jobs.services.lifecycle import fail, finish, hand_on, lock_job
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question, ask_questions, give_up_waiting
 from jobs.services.submission import submit_job
 from jobs.states import NEXT_STATUSES, ErrorCode, JobStatus
@@ -26,7 +27,7 @@ def held(request, run, member, tmp_path):
     """A job of four steps, held in its second. `held.release()` returns it once it has stopped."""
     gate, log = tmp_path / "gate", tmp_path / "log"
     input = {"steps": 4, "gates": {"1": str(gate)}, "log": str(log)}
-    job = submit_job(owner=member, graph=request.param, input=input, deliver=False)
+    job = submit_job(caller=Caller(member), graph=request.param, input=input, deliver=False)
     with ThreadPoolExecutor() as pool:
         running = pool.submit(run_here, job.pk)
         wait_until(lambda: job.spans.filter(status="running").exists() and "1" in log.read_text())
@@ -138,10 +139,10 @@ def _while(status, change):
 
 MOVES = {
     "claim": claim,
-    "pause": lambda job_id: pause_job(job_id=job_id, user=None),
-    "resume": lambda job_id: resume_job(job_id=job_id, user=None),
-    "cancel": lambda job_id: cancel_job(job_id=job_id, user=None),
-    "answer": lambda job_id: answer_question(job_id=job_id, answer=1, user=None),
+    "pause": lambda job_id: pause_job(job_id=job_id, caller=SYSTEM),
+    "resume": lambda job_id: resume_job(job_id=job_id, caller=SYSTEM),
+    "cancel": lambda job_id: cancel_job(job_id=job_id, caller=SYSTEM),
+    "answer": lambda job_id: answer_question(job_id=job_id, answer=1, caller=SYSTEM),
     "expire": _while("waiting", give_up_waiting),
     "hand on": _while("running", hand_on),
     "ask": _while("running", lambda job: ask_questions(job, [Question(interrupt_id="i")])),

@@ -6,6 +6,7 @@ from django.utils import timezone
 from jobs.errors import Conflict
 from jobs.lib.db import released_connection
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from jobs.services.sweeps import expire_questions
 
@@ -81,7 +82,7 @@ def test_of_answers_sent_at_once_one_wins(run):
     def try_to_answer(value):
         with released_connection():
             try:
-                answer_question(job_id=job.pk, answer=value, user=None)
+                answer_question(job_id=job.pk, answer=value, caller=SYSTEM)
             except Conflict:
                 return []
         return [value]

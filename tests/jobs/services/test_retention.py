@@ -10,6 +10,7 @@ from jobs.outbox.services import enqueue
 from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
 from jobs.services import retention
+from jobs.services.permissions import SYSTEM, Caller
 from tests.support.tables import tables_holding
 
 SECRET = "only-in-this-job"
@@ -61,11 +62,11 @@ def test_zero_days_keeps_for_ever(run, settings):
 
 def test_an_erased_job_leaves_nothing_in_any_table(run, member):
     job = run("steps", {"text": SECRET})
-    give_feedback(job_id=job.pk, user=member, positive=False, comment=SECRET)
+    give_feedback(job_id=job.pk, caller=Caller(member), positive=False, comment=SECRET)
     enqueue(channel="webhook", key="k", payload={"text": SECRET}, job_id=job.pk)
     assert len(tables_holding(SECRET)) >= 5
 
-    retention.erase_job(job_id=job.pk, user=None)
+    retention.erase_job(job_id=job.pk, caller=SYSTEM)
 
     assert tables_holding(SECRET) == set()
     index_jobs()  # Its id waits there, to be taken out of the counts.
@@ -74,4 +75,4 @@ def test_an_erased_job_leaves_nothing_in_any_table(run, member):
 
 def test_an_unfinished_job_cannot_be_erased(run):
     with pytest.raises(Conflict, match="Cancel it"):
-        retention.erase_job(job_id=run("asks").pk, user=None)
+        retention.erase_job(job_id=run("asks").pk, caller=SYSTEM)

@@ -12,6 +12,7 @@ from jobs.review.services import decide
 from jobs.runtime.inline import run_here
 from jobs.services import retention
 from jobs.services.control import cancel_job, pause_job, resume_job
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question
 from jobs.services.replays import continue_job, replay_job
 
@@ -45,7 +46,12 @@ def test_a_rerun_must_fit_the_reviewers_limits_and_the_owners(run, member, revie
 
     for budget, ceiling in (("9000", "0.001"), ("0.005", "0.001")):
         with pytest.raises(InvalidInput, match=f"ceiling of \\${ceiling}"):
-            decide(item_id=item.pk, user=reviewer, verdict="rerun", max_cost_usd=Decimal(budget))
+            decide(
+                item_id=item.pk,
+                caller=Caller(reviewer),
+                verdict="rerun",
+                max_cost_usd=Decimal(budget),
+            )
 
 
 def test_a_replay_counts_under_the_cap_of_whoever_asks_and_stops_at_it(
@@ -57,14 +63,14 @@ def test_a_replay_counts_under_the_cap_of_whoever_asks_and_stops_at_it(
         scope="user", subject=admin_user.username, period="day", limit_usd=Decimal("1e-6")
     )
 
-    stopped = run_here(replay_job(job_id=job.pk, user=admin_user).pk)
+    stopped = run_here(replay_job(job_id=job.pk, caller=Caller(admin_user)).pk)
 
     assert (stopped.error_code, len(openai_server.ledger)) == ("budget_exceeded", 1)
     assert f"for user {admin_user.username}" in stopped.error_message
     Job.objects.filter(pk=stopped.pk).update(running_cost_usd=own.limit_usd)
     with pytest.raises(LimitReached, match=f"for user {admin_user.username}"):
-        replay_job(job_id=job.pk, user=admin_user)
-    assert run_here(replay_job(job_id=job.pk, user=member).pk).status == "waiting"
+        replay_job(job_id=job.pk, caller=Caller(admin_user))
+    assert run_here(replay_job(job_id=job.pk, caller=Caller(member)).pk).status == "waiting"
 
 
 def test_the_history_says_who_did_what_and_leaves_out_what_was_refused(
@@ -72,14 +78,14 @@ def test_the_history_says_who_did_what_and_leaves_out_what_was_refused(
 ):
     job = run("asks")
     with pytest.raises(Conflict):
-        pause_job(job_id=job.pk, user=reviewer)
-    answer_question(job_id=job.pk, answer=1, user=member, deliver=False)
-    pause_job(job_id=job.pk, user=reviewer)
-    resume_job(job_id=job.pk, user=member)
-    cancel_job(job_id=job.pk, user=reviewer)
+        pause_job(job_id=job.pk, caller=Caller(reviewer))
+    answer_question(job_id=job.pk, answer=1, caller=Caller(member), deliver=False)
+    pause_job(job_id=job.pk, caller=Caller(reviewer))
+    resume_job(job_id=job.pk, caller=Caller(member))
+    cancel_job(job_id=job.pk, caller=Caller(reviewer))
     decide(
         item_id=send_to_review(job_id=job.pk).pk,
-        user=reviewer,
+        caller=Caller(reviewer),
         verdict="corrected",
         output={"a": 1},
     )
@@ -103,7 +109,9 @@ def test_a_service_refuses_a_stranger_whoever_calls_it(run, service):
     job = run("asks")
 
     with pytest.raises(Forbidden):
-        service(job_id=job.pk, user=ensure_user(username="stranger"))
+        service(job_id=job.pk, caller=Caller(ensure_user(username="stranger")))
+    with pytest.raises(Forbidden):
+        service(job_id=job.pk, caller=Caller(app_user_details={"identity": "member"}))
 
 
 def test_resume_takes_an_update_and_names_what_else_it_was_sent(run, api):
@@ -132,7 +140,7 @@ def test_a_job_that_its_budget_stopped_goes_on_and_keeps_its_answer(
 ):
     job = run("calls_and_asks")
     Job.objects.filter(pk=job.pk).update(max_cost_usd=0)
-    answer_question(job_id=job.pk, answer="yes", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="yes", caller=SYSTEM, deliver=False)
     assert run_here(job.pk).error_code == "budget_exceeded"
     client.force_login(reviewer)
     assert "Go on with $0.01 more" in client.get(f"/admin/jobs/job/{job.pk}/change/").text

@@ -13,7 +13,7 @@ from jobs.review.intake import give_feedback
 from jobs.review.services import decide
 from jobs.runtime.inline import run_here
 from jobs.services import retention
-from jobs.services.permissions import Caller
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question
 from jobs.services.replays import replay_job
 from jobs.services.threads import TTL, create_thread
@@ -45,20 +45,22 @@ def marked(turn, thread, member):
     asked = turn(thread, "ask", input={"notes": ["markinput"]}, **given)
     asked.questions.update(value="markquestion")
     answering = run_here(
-        answer_question(job_id=asked.pk, answer="markanswer", user=member, deliver=False).pk
+        answer_question(
+            job_id=asked.pk, answer="markanswer", caller=Caller(member), deliver=False
+        ).pk
     )
-    give_feedback(job_id=answering.pk, user=member, positive=False, comment="markcomment")
+    give_feedback(job_id=answering.pk, caller=Caller(member), positive=False, comment="markcomment")
     reviewer = ensure_user(username="rita", role=Role.REVIEWER)
     item = answering.review_items.get()
     decide(
         item_id=item.pk,
-        user=reviewer,
+        caller=Caller(reviewer),
         verdict="corrected",
         output={"notes": ["markcorrection"]},
         note="marknote",
     )
     failed = turn(thread, "fails", input={"notes": []})
-    run_here(replay_job(job_id=failed.pk, user=member, guidance="markguidance").pk)
+    run_here(replay_job(job_id=failed.pk, caller=Caller(member), guidance="markguidance").pk)
     catch_up()
     places = "metadata tag config input question answer comment correction note guidance"
     markers = [*(f"mark{place}" for place in places.split()), "no such order"]
@@ -72,7 +74,7 @@ def leftovers(markers):
 
 
 def test_erasing_a_turn_erases_its_thread_and_leaves_no_text_in_any_table(marked, thread):
-    retention.erase_job(job_id=thread.jobs.earliest("created_at").pk, user=None)
+    retention.erase_job(job_id=thread.jobs.earliest("created_at").pk, caller=SYSTEM)
 
     assert leftovers([*marked, thread.pk]) == {}
 
@@ -90,7 +92,7 @@ def test_pruning_leaves_no_text_in_any_table_but_the_examples_that_were_kept_on_
 def test_a_closed_questions_text_and_answer_go_with_the_jobs_contents(run, member):
     job = run("asks")
     job.questions.update(value="markquestion")
-    answer_question(job_id=job.pk, answer="markanswer", user=member, deliver=False)
+    answer_question(job_id=job.pk, answer="markanswer", caller=Caller(member), deliver=False)
     run_here(job.pk)
     age(15)
 

@@ -17,7 +17,7 @@ from jobs.services.assistants import find_assistant
 from jobs.services.control import abort_job, cancel_job, pause_job, resume_job
 from jobs.services.crons import create_cron, fire_due_crons
 from jobs.services.lifecycle import hand_on, lock_job
-from jobs.services.permissions import Caller
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.state import read_state
 from jobs.services.threads import create_thread
 from jobs.services.turns import unfinished_jobs
@@ -142,15 +142,15 @@ def test_whatever_is_done_a_thread_holds_each_completed_turn_once(turn, member, 
         job = jobs[which % len(jobs)]
         with suppress(Conflict):
             if move in controls:
-                controls[move](job_id=job.pk, user=member)
+                controls[move](job_id=job.pk, caller=Caller(member))
             elif move == "abort":
-                abort_job(job_id=job.pk, actor="", reason="user")
+                abort_job(job_id=job.pk, caller=SYSTEM, reason="user")
             elif move == "work":
                 run_job(job.pk)
     while unfinished := list(unfinished_jobs(thread.pk)):
         for job in unfinished:
             with suppress(Conflict):
-                resume_job(job_id=job.pk, user=member)
+                resume_job(job_id=job.pk, caller=Caller(member))
             run_job(job.pk)
 
     done = thread.jobs.filter(status="completed").order_by("finished_at")
@@ -182,6 +182,6 @@ def test_cancelling_an_answer_before_it_runs_reopens_its_question(turn, thread):
     answer = turn(thread, "ask", command={"resume": "yes"}, to_its_end=False)
     assert not asked.questions.filter(closed_at=None)
 
-    abort_job(job_id=answer.pk, actor="ada", reason="user")
+    abort_job(job_id=answer.pk, caller=Caller(app_user_details={"identity": "ada"}), reason="user")
 
     assert [each.value for each in asked.questions.filter(closed_at=None)] == ["sure?"]

@@ -16,7 +16,7 @@ from jobs.models.piece import MARK, containing
 from jobs.runtime.inline import run_here
 from jobs.services import retention, runs, threads
 from jobs.services.lifecycle import hand_on, lock_job
-from jobs.services.permissions import Caller
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.replays import replay_job
 from jobs.services.state import edit_state, read_history, read_state
 from jobs.storage import checkpointer, pieces
@@ -124,7 +124,7 @@ def test_every_checkpoint_reads_back_as_from_langgraphs_own_saver(
             update = StateUpdate({"messages": [HumanMessage(prose(draw.random()))]}, "measure")
             edit_state(caller=caller, thread=on, steps=[[update]])
         elif move == "replay" and own:
-            jobs.append(run_here(replay_job(job_id=own.pk, user=caller.user).pk))
+            jobs.append(run_here(replay_job(job_id=own.pk, caller=Caller(caller.user)).pk))
         elif move == "delete_run" and own:
             runs.delete_run(caller=caller, job=own)
         elif move == "drop_history":
@@ -190,7 +190,7 @@ def test_a_copy_outlives_the_erasure_of_its_original_and_lacks_its_later_text(sa
     twin = threads.copy_thread(caller=caller, thread_id=thread.pk, metadata={})
     later = say(["add", "private"])
 
-    retention.erase_job(job_id=later.pk, user=None)
+    retention.erase_job(job_id=later.pk, caller=SYSTEM)
 
     assert not tables_holding("<private>")
     assert conversation(caller, twin) == ["Go on.", prose("shared")]
@@ -201,9 +201,9 @@ def test_a_copy_outlives_the_erasure_of_its_original_and_lacks_its_later_text(sa
 def test_a_replay_holds_only_what_led_to_its_checkpoint(run):
     job = run("memoir", {"plan": [["add", "early"], ["add", "late"]]})
     between = list_checkpoints(job)[2].checkpoint_id
-    replay = replay_job(job_id=job.pk, user=job.owner, checkpoint_id=between)
+    replay = replay_job(job_id=job.pk, caller=Caller(job.owner), checkpoint_id=between)
 
-    retention.erase_job(job_id=job.pk, user=None)
+    retention.erase_job(job_id=job.pk, caller=SYSTEM)
 
     assert not tables_holding("<late>")
     replies = run_here(replay.pk).output["messages"]
@@ -284,7 +284,7 @@ def test_jobs_are_deleted_without_joining_their_outputs(say, is_erased):
     Job.objects.update(finished_at=timezone.now() - timedelta(days=3650))
 
     with CaptureQueriesContext(connection) as queries:
-        retention.erase_job(job_id=job.pk, user=None) if is_erased else retention.prune()
+        retention.erase_job(job_id=job.pk, caller=SYSTEM) if is_erased else retention.prune()
 
     assert not Job.objects.exists()
     assert not [each for each in queries if "SELECT * FROM reachable" in each["sql"]]

@@ -6,6 +6,7 @@ from django.core.management import CommandError, call_command
 from rich.console import Console
 
 from jobs.models import Job, Purpose
+from jobs.services.permissions import SYSTEM
 from jobs.triage.examples import EXAMPLES, run_examples
 from jobs.triage.graph.nodes.writer import UNANSWERED
 from tests.support.fixtures_code import CRASH
@@ -72,8 +73,8 @@ def test_triage_goes_on_when_there_is_no_answer(triage):
 
 def test_examples_run_once_and_only_the_vague_one_is_doubtful():
     console = Console(file=io.StringIO(), width=200)
-    run_examples(owner=None, console=console)
-    run_examples(owner=None, console=console)
+    run_examples(caller=SYSTEM, console=console)
+    run_examples(caller=SYSTEM, console=console)
 
     jobs = Job.objects.filter(purpose=Purpose.EXAMPLE, tags=["example"]).order_by("created_at")
     assert [job.confidence >= 0.5 for job in jobs] == [True] * (len(EXAMPLES) - 1) + [False]

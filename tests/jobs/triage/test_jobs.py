@@ -7,6 +7,7 @@ import pytest
 from jobs.errors import InvalidInput
 from jobs.models import SpanKind
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM
 from jobs.services.submission import submit_job
 from jobs.triage.code.models import Repository
 from jobs.triage.graph.nodes.writer import CUT_SHORT
@@ -17,7 +18,7 @@ pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.usefixtures("
 
 
 def run(issue=CRASH, **options):
-    job = submit_job(owner=None, input={"repository": "shop", **issue}, deliver=False, **options)
+    job = submit_job(caller=SYSTEM, input={"repository": "shop", **issue}, deliver=False, **options)
     return run_here(job.pk)
 
 

@@ -6,6 +6,7 @@ from jobs.models import Job
 from jobs.outbox.models import Message
 from jobs.outbox.services import send_again
 from jobs.review.services import decide
+from jobs.services.permissions import Caller
 from observability.alerts.signals import job_tagged
 from observability.langsmith.experiments import Score, mirror_score
 
@@ -77,7 +78,7 @@ def test_a_reviewers_scores_and_correction_are_mirrored(server, traced, reviewer
     key = rubric[0].key
     decide(
         item_id=job.review_items.get().pk,
-        user=reviewer,
+        caller=Caller(reviewer),
         verdict="corrected",
         output={"text": "Better"},
         scores={key: 2},

@@ -12,6 +12,7 @@ from jsonschema import Draft202012Validator
 from opentelemetry.sdk.logs.export import InMemoryLogRecordExporter
 
 from jobs.review.intake import give_feedback
+from jobs.services.permissions import Caller
 from observability.langsmith import experiments
 from observability.langsmith.api import Api
 from observability.langsmith.bridge.projects import ProjectGauges, ProjectOptions
@@ -57,7 +58,7 @@ def test_every_request_and_answer_fits_the_description(server, settings, traced,
     settings.LANGSMITH_REVIEW_QUEUE_ID = UUID(server.queue_id)
     job = traced("team")
     for positive in (False, True):
-        give_feedback(job_id=job.pk, user=member, positive=positive, comment="Because")
+        give_feedback(job_id=job.pk, caller=Caller(member), positive=positive, comment="Because")
     example, score = (
         experiments.Example({"text": "a"}, "A"),
         experiments.Score("exact", 1, "", "v1"),

@@ -4,6 +4,7 @@ import pytest
 
 from jobs.review.intake import give_feedback
 from jobs.review.services import decide
+from jobs.services.permissions import Caller
 from observability.langsmith.experiments import Example, Result, Score, mirror_experiment
 from tests.fakes.langsmith import API_KEY
 
@@ -29,10 +30,10 @@ def everything(server, settings, traced, deliver, openai_server, member, reviewe
         job = traced("functions", {"prompt": TEXT, "model": "gpt-4o"}, **given)
         traced("confirms", {"fail": TEXT})
         traced("insists", {"prompt": TEXT})
-        give_feedback(job_id=job.pk, user=member, positive=False, comment=TEXT)
+        give_feedback(job_id=job.pk, caller=Caller(member), positive=False, comment=TEXT)
         decide(
             item_id=job.review_items.get().pk,
-            user=reviewer,
+            caller=Caller(reviewer),
             verdict="corrected",
             output={"replies": [TEXT]},
             note=TEXT,

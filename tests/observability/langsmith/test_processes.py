@@ -58,9 +58,10 @@ import os
 from langchain_core.tracers.langchain import wait_for_all_tracers
 from jobs.graphs.chat_models import chat_model
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM
 from jobs.services.submission import submit_job
 chat_model("openai:gpt-4o").invoke("Outside a job")
-job = submit_job(graph="insists", input={"prompt": "Hi"}, owner=None, deliver=False)
+job = submit_job(graph="insists", input={"prompt": "Hi"}, caller=SYSTEM, deliver=False)
 print(run_here(job.pk).status)
 chat_model("openai:gpt-4o").invoke("After a job")
 wait_for_all_tracers()

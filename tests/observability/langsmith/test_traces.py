@@ -13,6 +13,7 @@ from jobs.models import Job, Purpose, Span
 from jobs.outbox.models import Message
 from jobs.runtime.inline import run_here
 from jobs.services.control import cancel_job
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.submission import submit_job
 from observability.langsmith import receivers, sending
 from observability.langsmith.api import Api
@@ -105,8 +106,8 @@ def test_a_graph_that_stopped_by_itself_at_its_budget_shows_a_budget_stop(
 
 
 def test_a_job_cancelled_in_the_queue_is_a_root_alone(server, run, member, deliver, tree):
-    job = submit_job(graph="echo", input={}, owner=member, deliver=False)
-    cancel_job(job_id=job.pk, user=None)
+    job = submit_job(graph="echo", input={}, caller=Caller(member), deliver=False)
+    cancel_job(job_id=job.pk, caller=SYSTEM)
     deliver()
 
     assert (tree(job), errors(server, job)) == (["echo"], {})
@@ -324,7 +325,7 @@ def test_a_job_erased_before_delivery_is_not_sent(server, run, deliver):
 
 def test_mirroring_adds_three_statements_to_a_job(server, traced, member):
     traced("echo")
-    job = submit_job(graph="echo", input={}, owner=member, deliver=False)
+    job = submit_job(graph="echo", input={}, caller=Caller(member), deliver=False)
 
     with CaptureQueriesContext(connection) as queries:
         receivers.job_finished(job)

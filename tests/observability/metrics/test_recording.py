@@ -13,6 +13,7 @@ from jobs.models import Purpose, Worker
 from jobs.outbox.services import enqueue
 from jobs.runtime.inline import run_here
 from jobs.services.control import cancel_job
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from observability.metrics import gauges, instruments, recording
 from observability.metrics.relay import Relay, relay
@@ -55,7 +56,7 @@ def test_tokens_and_cost_rise_before_the_job_ends(metrics, run, openai_server):
 
 def test_a_question_is_a_wait_and_no_error(metrics, run):
     job = run("asks")
-    answer_question(job_id=job.pk, answer="2", user=None, deliver=False)
+    answer_question(job_id=job.pk, answer="2", caller=SYSTEM, deliver=False)
     run_here(job.pk)
     assert metrics("agent_calls_total", "agent") == {"step": 1, "ask": 2, "reply": 1}
     assert (metrics("agent_errors_total"), metrics("human_wait_seconds")) == (0, 1)
@@ -77,9 +78,9 @@ def test_only_production_jobs_count(metrics, run, openai_server, purpose):
 def test_an_end_that_is_rolled_back_is_not_counted(metrics, transactional_db):
     job = JobFactory()
     with transaction.atomic():
-        cancel_job(job_id=job.pk, user=None)
+        cancel_job(job_id=job.pk, caller=SYSTEM)
         transaction.set_rollback(True)
-    cancel_job(job_id=job.pk, user=None)
+    cancel_job(job_id=job.pk, caller=SYSTEM)
     assert metrics("job_total", "status") == {"cancelled": 1}
     assert metrics("job_duration_seconds") == 0
 

@@ -15,6 +15,7 @@ from evals.models import Judgement
 from jobs.models import Job, Thread
 from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.retention import erase_job
 from observability.reports import kept_filters, marks, replays, scope
 from observability.reports.comparison import compare
@@ -84,9 +85,11 @@ def test_totals_equal_a_fresh_count_after_any_changes(
     for days_later in (0, 1, 3):
         index_jobs()
         monkeypatch.setattr(timezone, "now", lambda: now + timedelta(days=days_later))  # noqa: B023
-        give_feedback(job_id=draw.choice(jobs).pk, user=member, positive=draw.random() < 0.5)
+        give_feedback(
+            job_id=draw.choice(jobs).pk, caller=Caller(member), positive=draw.random() < 0.5
+        )
         Job.objects.filter(pk=draw.choice(jobs).pk).update(running_cost_usd=Decimal("0.5"))
-        erase_job(job_id=jobs.pop().pk, user=None)
+        erase_job(job_id=jobs.pop().pk, caller=SYSTEM)
         move_windows()
         for period, days in (("today", 1), ("7d", 7), ("90d", 90)):
             since = timezone.now().date() - timedelta(days=days - 1)
@@ -237,7 +240,7 @@ def test_a_kept_filter_forgets_its_words_with_its_last_job(operator, finished, f
     for job in jobs:
         give_up_unused_filters()
         assert KeptFilter.objects.get().terms
-        erase_job(job_id=job.pk, user=None)
+        erase_job(job_id=job.pk, caller=SYSTEM)
         index_jobs()
     give_up_unused_filters()
 
@@ -332,7 +335,7 @@ def test_an_erased_job_leaves_no_name_and_no_message(operator, finished):
     job = finished(app_user="ada", release="v1", error_message="ValueError: Ada's secret")
     assert report(operator, "usage?by=app_user")["results"][0]["value"] == "ada"
 
-    erase_job(job_id=job.pk, user=None)
+    erase_job(job_id=job.pk, caller=SYSTEM)
     index_jobs()
 
     assert not (Total.objects.exists() or Sighting.objects.exists() or CountedJob.objects.exists())

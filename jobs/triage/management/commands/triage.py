@@ -16,6 +16,7 @@ from jobs.lib.terminal import plain
 from jobs.models import Job
 from jobs.runtime.inline import run_here
 from jobs.serializers import JobSerializer
+from jobs.services.permissions import SYSTEM
 from jobs.services.questions import answer_question
 from jobs.services.submission import submit_job
 from jobs.states import JobStatus
@@ -60,7 +61,7 @@ class Command(BaseCommand):
             elif "issue_url" not in input:
                 raise CommandError("Give --repo, the code that the issue is about.")
             job = submit_job(
-                owner=None,
+                caller=SYSTEM,
                 graph=TRIAGE,
                 input=input,
                 max_cost_usd=options["max_cost_usd"],
@@ -108,7 +109,7 @@ def _run_to_the_end(job: Job, aside: Console) -> Job:
     while (job := run_here(job.pk)).status == JobStatus.WAITING:
         aside.print(plain(job.open_questions[0].value, "bold yellow"))
         answer = _read_answer(aside) or NO_ANSWER
-        answer_question(job_id=job.pk, answer=answer, user=None, deliver=False)
+        answer_question(job_id=job.pk, answer=answer, caller=SYSTEM, deliver=False)
     return job
 
 

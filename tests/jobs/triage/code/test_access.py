@@ -9,6 +9,7 @@ from evals.models import Dataset
 from jobs.errors import Forbidden
 from jobs.runtime.inline import run_here
 from jobs.services.control import cancel_job
+from jobs.services.permissions import Caller
 from jobs.services.replays import replay_job
 from jobs.services.submission import submit_job
 from jobs.triage.code.access import repositories_open_to
@@ -64,7 +65,7 @@ def test_the_form_offers_only_what_the_user_may_use(limited, reviewer_client):
 
 @pytest.mark.django_db(transaction=True)
 def test_a_job_does_not_outlive_its_owners_access(shop_repository, member):
-    job = submit_job(owner=member, input={"repository": "shop", **CRASH}, deliver=False)
+    job = submit_job(caller=Caller(member), input={"repository": "shop", **CRASH}, deliver=False)
     Repository.objects.update(is_limited=True)
     job = run_here(job.pk)
     assert (job.status, job.output) == ("failed", None)
@@ -93,10 +94,10 @@ def test_the_api_refuses_before_anything_is_fetched(limited, github, api, member
 
 def test_nobody_reads_it_by_replaying_anothers_job(limited, member, reviewer):
     limited.users.add(member)
-    job = submit_job(owner=member, input={"repository": "shop", **CRASH}, deliver=False)
-    cancel_job(job_id=job.pk, user=member)
+    job = submit_job(caller=Caller(member), input={"repository": "shop", **CRASH}, deliver=False)
+    cancel_job(job_id=job.pk, caller=Caller(member))
     with pytest.raises(Forbidden, match="rita may not use"):
-        replay_job(job_id=job.pk, user=reviewer)
+        replay_job(job_id=job.pk, caller=Caller(reviewer))
 
 
 def test_a_reviewer_cannot_read_a_limited_ones_issue_through_an_example(limited, reviewer_client):

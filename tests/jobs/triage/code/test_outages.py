@@ -3,6 +3,7 @@
 from django.db import connections
 
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from jobs.triage.issues.services import store_issue
 from tests.support.fixtures_code import CRASH
@@ -12,7 +13,7 @@ def test_triage_completes_though_each_of_its_queries_is_cut_off_once(
     run, shop_repository, member, monkeypatch
 ):
     store_issue(repository=shop_repository, issue={"number": 1, **CRASH})
-    job = submit_job(owner=member, input={"repository": "shop", **CRASH}, deliver=False)
+    job = submit_job(caller=Caller(member), input={"repository": "shop", **CRASH}, deliver=False)
     cut = set()
 
     def cut_off_once(execute, sql, params, *rest):

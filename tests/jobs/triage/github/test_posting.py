@@ -10,6 +10,7 @@ from jobs.outbox.services import send_again
 from jobs.review.intake import give_feedback, send_to_review
 from jobs.review.services import decide
 from jobs.runtime.inline import run_here
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question
 from jobs.services.replays import replay_job
 from jobs.signals import job_finished
@@ -59,7 +60,7 @@ def posted(github, issue, deliver):
 def judge(reviewer):
     def give_verdict(job, verdict, **options):
         item = job.review_items.filter(verdict="").first() or send_to_review(job_id=job.pk)
-        return decide(item_id=item.pk, user=reviewer, verdict=verdict, **options)
+        return decide(item_id=item.pk, caller=Caller(reviewer), verdict=verdict, **options)
 
     return give_verdict
 
@@ -71,7 +72,7 @@ def never_doubtful(settings):
 
 
 def replay(job, **options):
-    return run_here(replay_job(job_id=job.pk, user=None, **options).pk)
+    return run_here(replay_job(job_id=job.pk, caller=SYSTEM, **options).pk)
 
 
 def test_a_confident_report_is_posted_once_with_its_label(github, issue, triage, posted):
@@ -127,7 +128,7 @@ def test_the_hold_does_not_depend_on_the_order_of_receivers(triage, posted, sett
 
 
 def test_a_report_that_enters_review_before_it_is_sent_is_held(triage, posted, member):
-    give_feedback(job_id=triage().pk, user=member, positive=False)
+    give_feedback(job_id=triage().pk, caller=Caller(member), positive=False)
 
     assert posted() == []
 
@@ -307,7 +308,7 @@ def test_a_members_guidance_is_held_and_so_is_any_replay_of_it(never_doubtful, r
 def test_a_members_answer_is_held(never_doubtful, run, issue, member, posted):
     issue.update(VAGUE)
     job = run("triage", {"issue_url": URL})
-    answer_question(job_id=job.pk, answer=CRASH["body"], user=member)
+    answer_question(job_id=job.pk, answer=CRASH["body"], caller=Caller(member))
 
     job = run_here(job.pk)
 

@@ -11,6 +11,7 @@ from django.utils import timezone
 from jobs.costs.models import SpendingCap
 from jobs.models import Job
 from jobs.services.control import cancel_job
+from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
 from jobs.triage.code.models import Repository
 from jobs.triage.code.services import add_repository, index_repository
@@ -35,7 +36,7 @@ def set_limit(usd):
 
 
 def end(job, *, cost, days_ago=0):
-    cancel_job(job_id=job.pk, user=None)
+    cancel_job(job_id=job.pk, caller=SYSTEM)
     ended_at = timezone.now() - timedelta(days=days_ago)
     Job.objects.filter(pk=job.pk).update(running_cost_usd=cost, finished_at=ended_at)
 
@@ -239,6 +240,6 @@ def test_erasing_the_job_forgets_the_issues_text(opened, send_webhook):
     end(job := Job.objects.get(), cost=0)
     assert EarlierIssue.objects.exists()
 
-    erase_job(job_id=job.pk, user=None)
+    erase_job(job_id=job.pk, caller=SYSTEM)
 
     assert not EarlierIssue.objects.exists()

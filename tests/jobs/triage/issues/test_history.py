@@ -10,6 +10,7 @@ from django.urls import reverse
 from jobs.review.intake import send_to_review
 from jobs.review.models import Reason, Verdict
 from jobs.review.services import decide
+from jobs.services.permissions import Caller
 from jobs.triage.code.services import add_repository
 from jobs.triage.issues.models import EarlierIssue
 from jobs.triage.issues.services import forget_issue, store_issue
@@ -122,7 +123,12 @@ def test_one_correction_teaches_like_issues_and_no_others(run, report, reviewer)
     job = run("triage", {"repository": "shop", **WISH}, interactive=False)
     send_to_review(job_id=job.pk, reason=Reason.LOW_SCORE)
     item = job.review_items.get()
-    decide(item_id=item.pk, user=reviewer, verdict=Verdict.CORRECTED, output={"kind": "feature"})
+    decide(
+        item_id=item.pk,
+        caller=Caller(reviewer),
+        verdict=Verdict.CORRECTED,
+        output={"kind": "feature"},
+    )
     alike = {"title": "Coupons: stacking is not allowed", "body": "Three coupons at the checkout."}
     assert report(alike)["kind"] == "feature"
     assert report(CRASH)["kind"] == "bug"

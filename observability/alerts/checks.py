@@ -13,7 +13,7 @@ from observability.alerts.levels import MEASURES
 from observability.alerts.models import FIRING, Alert, Hit, Kind, MinuteSpend, Rule
 from observability.alerts.notices import Event, Notice, job_link, page_link, send_notice
 from observability.alerts.scope import window_start
-from observability.alerts.services import MOST_JOBS, open_alert, resolve_alert
+from observability.alerts.services import MOST_JOBS, notify_new_routes, open_alert, resolve_alert
 from observability.alerts.signals import job_tagged
 from observability.alerts.spend import KEPT, roll_up_spend
 from observability.alerts.wording import counted, the_last
@@ -51,6 +51,8 @@ def _check_unless_held(rule_id: int) -> None:
 
 def _check(rule: Rule, now: datetime) -> None:
     alert = rule.alerts.filter(FIRING).first()
+    if alert and rule.is_active:
+        notify_new_routes(rule=rule, alert=alert)
     is_complete = True
     if not rule.is_active:
         rule.turning_since = None

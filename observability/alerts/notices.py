@@ -1,6 +1,6 @@
 """What an alert says, and handing that to the outbox for each of its channels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -11,9 +11,10 @@ from django.contrib.auth.models import User
 from django.urls import reverse
 from django.utils import timezone
 
+from jobs.outbox.models import Webhook
 from jobs.outbox.services import enqueue
 from jobs.outbox.webhooks import enqueue_webhook
-from observability.alerts.models import Alert, ChannelName
+from observability.alerts.models import Alert, ChannelName, Rule
 
 
 class Event(StrEnum):
@@ -29,6 +30,15 @@ class Notice:
     details: Sequence[str] = ()
     # Each job's id, and the rest of a sentence about it.
     jobs: Sequence[tuple[UUID, str]] = ()
+
+
+@dataclass(frozen=True)
+class Routes:
+    """Where a notice goes."""
+
+    channels: list[str]
+    recipients: list[str]
+    webhooks: list[Webhook]
 
 
 def page_link(name: str, *args: object, query: dict[str, str] | None = None) -> str:
@@ -55,12 +65,34 @@ def missing_setting(channel: str, recipients: Sequence[str] = ()) -> str:
     return "" if email_recipients(recipients) else "AGENTOPS_ALERT_EMAILS"
 
 
+def usable_routes(
+    channels: Sequence[str], recipients: Sequence[str] = (), webhooks: Iterable[Webhook] = ()
+) -> Routes:
+    """Those that are set up now."""
+    usable = [name for name in dict.fromkeys(channels) if not missing_setting(name, recipients)]
+    addresses = email_recipients(recipients) if ChannelName.EMAIL in usable else []
+    return Routes(usable, addresses, [webhook for webhook in webhooks if webhook.is_active])
+
+
+def routes_of(rule: Rule) -> Routes:
+    return usable_routes(rule.channels, rule.recipients, rule.webhooks.all())
+
+
 def send_notice(alert: Alert, event: Event, notice: Notice) -> None:
-    """Write the messages in the caller's transaction. Those of one alert arrive in order."""
+    """An update goes where the rule says now. The end goes wherever the alert has been sent."""
     alert.notices += 1
     alert.noticed_at = timezone.now()
     alert.save()
-    key = f"{alert.thread}:{alert.notices}"
+    if event == Event.UPDATED and alert.rule:
+        routes = routes_of(alert.rule)
+    else:
+        webhooks = list(alert.webhooks.filter(is_active=True))
+        routes = Routes(alert.channels, alert.recipients, webhooks)
+    enqueue_notice(alert, event, notice, routes, key=f"{alert.thread}:{alert.notices}")
+
+
+def enqueue_notice(alert: Alert, event: Event, notice: Notice, routes: Routes, *, key: str) -> None:
+    """Write the messages in the caller's transaction. Those of one alert arrive in order."""
     words = {"name": alert.name, "summary": notice.summary, "details": list(notice.details)}
     # Ours, and not redacted: a run of digits in an id can look like a card number.
     facts: dict[str, Any] = {
@@ -71,10 +103,10 @@ def send_notice(alert: Alert, event: Event, notice: Notice) -> None:
         "link": notice.link,
         "jobs": [{"id": pk, "text": text, "link": job_link(pk)} for pk, text in notice.jobs],
     }
-    for channel in alert.channels:
-        addressed = facts | {"to": alert.recipients} if channel == ChannelName.EMAIL else facts
+    for channel in routes.channels:
+        addressed = facts | {"to": routes.recipients} if channel == ChannelName.EMAIL else facts
         enqueue(channel=channel, key=key, thread=alert.thread, payload=words, verbatim=addressed)
-    for webhook in alert.webhooks.filter(is_active=True):
+    for webhook in routes.webhooks:
         enqueue_webhook(
             webhook=webhook,
             event=f"alert.{event}",

@@ -1,20 +1,24 @@
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
+from uuid import uuid4
 
 from django import forms
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.contrib.auth import admin as auth_admin
 from django.contrib.auth.forms import AdminUserCreationForm, UserChangeForm
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import PermissionDenied
-from django.db.models import QuerySet
+from django.db import transaction
+from django.db.models import PROTECT, ForeignObjectRel, QuerySet
 from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern
 from django_rq.admin import QueueAdmin
 from django_rq.models import Dashboard
 
+from jobs.console.rendering import user_of
 from jobs.errors import InvalidInput
 from jobs.models import SpendingLimit
 from jobs.services.permissions import is_admin
@@ -83,12 +87,40 @@ class UserAdmin(auth_admin.UserAdmin):
         # Whoever deletes stays, so an admin is always left.
         return obj != request.user and super().has_delete_permission(request, obj)
 
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        # Django would load every job of these users, only to say that it may not delete them.
+        if kept := [(user, rows) for user in objs if (rows := _protected_rows(user))]:
+            return [], {}, set(), kept
+        return super().get_deleted_objects(objs, request)
+
     def role(self, user: User) -> str:
         return str(role_of(user).label)
 
     def save_model(self, request: HttpRequest, obj: User, form: Any, change: bool) -> None:
         super().save_model(request, obj, form, change)
         set_role(user=obj, role=Role(form.cleaned_data["role"]))
+
+
+def _protected_rows(user: User) -> list[str]:
+    """The kinds of row that name the user, and that must not lose them."""
+    names = {
+        str(each.related_model._meta.verbose_name_plural)
+        for each in User._meta.get_fields(include_hidden=True)
+        if isinstance(each, ForeignObjectRel)
+        and each.on_delete is PROTECT
+        and each.related_model._base_manager.filter(**{each.field.name: user}).exists()
+    }
+    return sorted(names)
+
+
+class NewTokenForm(forms.ModelForm):
+    key = forms.UUIDField(initial=uuid4, required=False, widget=forms.HiddenInput)
+
+    def clean_user(self) -> User:
+        user: User = self.cleaned_data["user"]
+        if not user.is_active:
+            raise forms.ValidationError(f"{user} is deactivated, so their token would not work.")
+        return user
 
 
 @admin.register(ApiToken)
@@ -100,10 +132,33 @@ class ApiTokenAdmin(admin.ModelAdmin):
     actions = ["revoke"]
 
     def get_readonly_fields(self, request: HttpRequest, obj: ApiToken | None = None) -> list[str]:
-        return ["user", "created_at", "revoked_at"] if obj else []
+        return ["user", "state", "created_at", "revoked_at"] if obj else []
+
+    def get_form(
+        self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
+    ) -> Any:
+        if obj is None:
+            kwargs["form"] = NewTokenForm
+        return super().get_form(request, obj, change, **kwargs)
 
     def state(self, token: ApiToken) -> str:
-        return "Revoked" if token.revoked_at else "Expired" if token.is_expired else "Active"
+        if token.revoked_at:
+            return "Revoked"
+        if token.is_expired:
+            return "Expired"
+        return "Active" if token.user.is_active else "User deactivated"
+
+    @transaction.atomic
+    def add_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """The secret is shown in the reply to the POST, so a reload sends the form again."""
+        if token := _made_by_same_form(request):
+            messages.warning(
+                request,
+                f"This form has already made the token {token}, which cannot be shown again. "
+                "If you did not copy it, revoke it and add another.",
+            )
+            return redirect("admin:access_apitoken_changelist")
+        return super().add_view(request, *args, **kwargs)
 
     @admin.action(description="Revoke selected API tokens", permissions=["change"])
     def revoke(self, request: HttpRequest, tokens: QuerySet[ApiToken]) -> None:
@@ -114,7 +169,12 @@ class ApiTokenAdmin(admin.ModelAdmin):
             # Writing the whole row could undo a revocation made meanwhile.
             obj.save(update_fields=form.changed_data)
         else:
-            token, obj.secret = issue_token(user=obj.user, name=obj.name, expires_at=obj.expires_at)
+            token, obj.secret = issue_token(
+                user=obj.user,
+                name=obj.name,
+                expires_at=obj.expires_at,
+                form_key=form.cleaned_data["key"],
+            )
             obj.pk, obj.prefix = token.pk, token.prefix
 
     def response_add(
@@ -123,6 +183,16 @@ class ApiTokenAdmin(admin.ModelAdmin):
         # A page, because a message would carry the secret through a cookie.
         context = {**self.admin_site.each_context(request), "title": "New API token", "token": obj}
         return TemplateResponse(request, "admin/access/apitoken/issued.html", context)
+
+
+def _made_by_same_form(request: HttpRequest) -> ApiToken | None:
+    try:
+        key = forms.UUIDField().clean(request.POST.get("key"))
+    except forms.ValidationError:
+        return None
+    # The second request of a double click waits here until the first has committed.
+    User.objects.select_for_update(no_key=True).get(pk=user_of(request).pk)
+    return ApiToken.objects.filter(form_key=key).first()
 
 
 @admin.register(Dashboard)

@@ -15,6 +15,8 @@ class ApiToken(models.Model):
     created_at = models.DateTimeField(auto_now_add=True)
     expires_at = models.DateTimeField(null=True, blank=True, help_text="Leave empty for never.")
     revoked_at = models.DateTimeField(null=True, editable=False)
+    # Of the console's form that made it, so that sending that form again makes no second token.
+    form_key = models.UUIDField(null=True, unique=True, editable=False)
 
     class Meta:
         verbose_name = "API token"

@@ -1,6 +1,7 @@
 import hashlib
 import secrets
 from datetime import datetime
+from uuid import UUID
 
 from django.contrib.auth.models import User
 from django.db.models import Q, QuerySet
@@ -19,7 +20,7 @@ def digest_of(secret: str) -> str:
 
 
 def issue_token(
-    *, user: User, name: str = "", expires_at: datetime | None = None
+    *, user: User, name: str = "", expires_at: datetime | None = None, form_key: UUID | None = None
 ) -> tuple[ApiToken, str]:
     """Return the new row, and the secret that is never to be had again."""
     secret = TOKEN_PREFIX + secrets.token_hex(32)
@@ -27,6 +28,7 @@ def issue_token(
         user=user,
         name=name,
         expires_at=expires_at,
+        form_key=form_key,
         prefix=secret[:SHOWN_CHARACTERS],
         digest=digest_of(secret),
     )

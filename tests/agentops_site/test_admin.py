@@ -10,6 +10,7 @@ from agentops_site.access.roles import Role, ensure_user, role_of
 from agentops_site.access.tokens import digest_of, issue_token
 from agentops_site.serving.first_start import create_first_admin
 from jobs.models import SpendingLimit
+from tests.support.factories import JobFactory
 
 pytestmark = pytest.mark.django_db
 
@@ -80,6 +81,49 @@ def test_new_token_is_shown_once(admin_client, admin_user):
     assert "no-store" in page["Cache-Control"]
     for later in ("/admin/", f"/admin/access/apitoken/{token.pk}/change/"):
         assert secret not in admin_client.get(later).text
+
+
+def test_reloading_a_new_token_makes_no_second_one(page_as, admin_user):
+    page = page_as(admin_user)
+    for count in (1, 2):
+        page.goto(f"/admin/access/apitoken/add/?user={admin_user.pk}")
+        page.get_by_role("button", name="Save", exact=True).click()
+        secret = page.get_by_label("Token", exact=True).input_value()
+
+        page.reload()
+
+        assert "has already made the token" in page.content() and secret not in page.content()
+        assert ApiToken.objects.count() == count
+
+
+def test_a_deactivated_user_has_no_active_token_and_gets_none(admin_client):
+    user = ensure_user(username="ada")
+    token, _ = issue_token(user=user)
+    edit_user(admin_client, user, role="member", is_active="")
+
+    for path in ("", f"{token.pk}/change/"):
+        page = admin_client.get(f"/admin/access/apitoken/{path}").text
+        assert ">User deactivated<" in page and ">Active<" not in page
+    refused = admin_client.post("/admin/access/apitoken/add/", {"user": user.pk})
+    assert "ada is deactivated" in refused.text
+    assert ApiToken.objects.count() == 1
+
+
+@pytest.mark.parametrize("in_bulk", [False, True])
+def test_only_a_user_without_work_is_deleted_and_others_get_a_hint(admin_client, in_bulk):
+    def delete(user):
+        form = {"action": "delete_selected", "_selected_action": user.pk, "post": "yes"}
+        path = "" if in_bulk else f"{user.pk}/delete/"
+        return admin_client.post(f"/admin/auth/user/{path}", form).text
+
+    busy, idle = ensure_user(username="ada"), ensure_user(username="bob")
+    JobFactory(owner=busy), issue_token(user=idle)
+
+    page = delete(busy)
+    delete(idle)
+
+    assert "because they have jobs." in page and "Deactivate them instead" in page
+    assert list(User.objects.filter(is_superuser=False)) == [busy]
 
 
 def test_revoking_touches_only_the_chosen_tokens(admin_client, admin_user):

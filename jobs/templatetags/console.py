@@ -43,9 +43,13 @@ register.simple_tag(navigation)
 
 @register.simple_tag(takes_context=True)
 def slot(context: template.Context, name: str) -> SafeString:
-    """Include every template in console/slots/NAME/, so that any app can add to a page."""
-    engine = Engine.get_default()
-    return mark_safe("".join(engine.get_template(each).render(context) for each in _fillers(name)))
+    """Include every template in console/slots/NAME/, so that any app can add to a page.
+
+    Each gets its own copy of the page's variables, so that what it sets stays inside it.
+    """
+    fillers = map(Engine.get_default().get_template, _fillers(name))
+    variables: Any = context.flatten()
+    return mark_safe("".join(each.render(context.new(dict(variables))) for each in fillers))
 
 
 @cache

@@ -71,7 +71,7 @@ AUTH_PASSWORD_VALIDATORS = [
 LOGIN_URL = "admin:login"
 LOGIN_REDIRECT_URL = "admin:index"
 AGENTOPS_REVIEWER_PERMISSIONS = [
-    *("jobs.review_job", "jobs.view_job"),
+    *("jobs.review_job", "jobs.view_job", "alerts.view_alert"),
     *("evals.view_dataset", "evals.view_example", "evals.add_example", "evals.change_example"),
     *("evals.view_experiment", "evals.view_dailyevalresult"),
     *("evals.view_judgement", "evals.view_calibration"),
@@ -87,6 +87,7 @@ AXES_ENABLE_RETRY_AFTER_HEADER = True
 AXES_COOLOFF_MESSAGE = f"Sign-in is locked for 15 minutes after {AXES_FAILURE_LIMIT} failures."
 AXES_VERBOSE = False
 
+CSRF_FAILURE_VIEW = "agentops_site.web.errors.csrf_failure"
 CSRF_TRUSTED_ORIGINS = [f"{_public.scheme}://{_public.netloc}"]
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = _public.scheme == "https"
 if env.bool("AGENTOPS_HTTPS_ONLY", default=False):

@@ -1,4 +1,4 @@
-"""Errors that arise before or outside an API view, in the API's shape. The admin keeps HTML."""
+"""Errors from before or outside an API view, in the API's shape. The console gets a page."""
 
 import sys
 
@@ -8,6 +8,7 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.views import defaults
 
 from jobs.agent_server.paths import is_protocol_path
+from jobs.console.rendering import page
 from jobs.http import DATABASE_OUTAGE, error_body, error_reply
 
 from .middleware import is_admin_path
@@ -23,15 +24,31 @@ def bad_request(request: HttpRequest, exception: Exception) -> HttpResponse:
         message = "This host name is in neither AGENTOPS_PUBLIC_URL nor AGENTOPS_ALLOWED_HOSTS."
         return error_response(request.path_info, 400, "unknown_host", message)
     if is_admin_path(request.path_info):
-        return defaults.bad_request(request, exception)
+        return page(
+            request, "errors/bad_request", status=400, title="That request was not understood"
+        )
     return error_response(
         request.path_info, 400, "invalid", "The request is malformed, or has too many parameters."
     )
 
 
+def forbidden(request: HttpRequest, exception: Exception) -> HttpResponse:
+    if is_admin_path(request.path_info):
+        return page(request, "errors/forbidden", status=403, title="You cannot do that")
+    return error_response(request.path_info, 403, "forbidden", "You may not do that.")
+
+
+def csrf_failure(request: HttpRequest, reason: str = "") -> HttpResponse:
+    if is_admin_path(request.path_info):
+        return page(request, "errors/csrf", status=403, title="Nothing was saved", reason=reason)
+    return error_response(request.path_info, 403, "forbidden", reason)
+
+
 def not_found(request: HttpRequest, exception: Exception) -> HttpResponse:
     if is_admin_path(request.path_info):
-        return defaults.page_not_found(request, exception)
+        # The URL resolver gives a dictionary of what it tried in place of a sentence.
+        reason = next((each for each in exception.args if isinstance(each, str)), "")
+        return page(request, "errors/not_found", status=404, title="Not found", reason=reason)
     return error_response(
         request.path_info, 404, "not_found", "Nothing is at this path. The routes are at /docs."
     )

@@ -1,7 +1,12 @@
 import re
+from uuid import UUID
 
 import pytest
 from django.contrib import admin
+from django.contrib.auth.context_processors import PermWrapper
+from django.template import Context, Template
+from django.template.loader import render_to_string
+from django.test import Client
 from django.urls import reverse
 
 from jobs.console.display import duration, markdown, usd
@@ -37,6 +42,42 @@ def test_staff_without_a_role_see_nothing(client, queued):
 def test_a_stranger_is_sent_to_sign_in(client, queued):
     for path in ["/admin/", *console_paths(queued())]:
         assert client.get(path).url.startswith("/admin/login/"), path
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "advice"),
+    [
+        ("auth/user/", 403, "Ask an admin"),
+        ("django_rq/dashboard/", 403, "Ask an admin"),
+        ("nowhere/", 404, "Check the address"),
+        (f"jobs/job/{UUID(int=1)}/change/", 404, "may have been deleted"),
+        (f"review/reviewitem/of/{UUID(int=1)}/", 404, "The job has no review."),
+        ("review/feedback/?user__password__startswith=a", 400, "a filter that this page"),
+        pytest.param("jobs/job/?" + "a=1&" * 20_000, 400, "try with less", id="too many fields"),
+    ],
+)
+def test_a_refusal_is_a_console_page_that_says_what_to_do(reviewer_client, path, status, advice):
+    page = reviewer_client.get(f"/admin/{path}")
+
+    assert page.status_code == status
+    assert advice in page.text and 'href="/admin/jobs/job/"' in page.text
+
+
+def test_a_stale_form_says_how_to_send_it_again(db):
+    page = Client(enforce_csrf_checks=True).post("/admin/login/")
+
+    assert page.status_code == 403
+    assert "reload the page" in page.text and "console/base.css" in page.text
+
+
+def test_a_slot_reads_its_pages_variables_and_changes_none(admin_user):
+    source = '{% load console %}{% slot "dashboard_attention" %}|{{ models }}|{{ firing }}'
+    context = Context({"perms": PermWrapper(admin_user), "models": "kept"})
+
+    tiles, *after = Template(source).render(context).split("|")
+
+    assert "Alerts firing" in tiles
+    assert after == ["kept", ""]
 
 
 def test_only_an_admin_edits_the_rubric(reviewer_client, admin_client, rubric):
@@ -84,3 +125,16 @@ def test_amounts_and_times_are_short_but_never_rounded_to_nothing():
     assert [duration(each) for each in (0.0002, 0.25, 0.9999, 12.34, 600, 7200)] == [
         *("<1 ms", "250 ms", "1 s", "12.3 s", "10 min", "2.0 h")
     ]
+
+
+def test_a_whole_share_and_a_large_amount_stay_on_one_line(page_as, admin_user):
+    shares = [{"name": "writer", "percent": 100, "cost_usd": 1_234_567.89}]
+    card = render_to_string("console/dashboard/shares.html", {"shares": shares})
+    page = page_as(admin_user, viewport={"width": 400, "height": 800})
+    page.goto("/admin/")
+
+    page.locator("#content").evaluate("(content, card) => content.innerHTML = card", card)
+
+    name, *figures = (each.bounding_box() for each in page.locator(".shares :is(dt, span)").all())
+    assert [box["height"] for box in figures] == [name["height"]] * 2
+    assert name["height"] < 30

@@ -1,3 +1,4 @@
+import re
 from datetime import timedelta
 
 import pytest
@@ -8,7 +9,7 @@ from jobs.outbox.models import Message
 from jobs.review.models import ReviewItem
 from observability.alerts.models import Alert, Kind, Rule
 from observability.alerts.preview import preview_rule
-from observability.alerts.services import record_outside_alert
+from observability.alerts.services import record_outside_alert, send_test_message
 from tests.support.factories import JobFactory
 
 RULES = "/admin/alerts/rule/"
@@ -139,3 +140,20 @@ def test_the_links_in_messages_lead_to_pages(admin_client, check, judged):
     links = Alert.objects.values_list("link", flat=True)
     assert [admin_client.get(link).status_code for link in links] == [200] * 3
     assert "Alerts firing" in admin_client.get("/admin/").text
+
+
+def test_a_reviewer_can_open_what_messages_and_alerts_link_to(
+    reviewer_client, check, shipped_rules, slack
+):
+    JobFactory.create_batch(2, completed=True, running_cost_usd=1)
+    send_test_message(rule=shipped_rules["quality"])
+    check(seconds=20)
+    links = {message.payload["link"] for message in Message.objects.all()}
+
+    assert len(links) == 2
+    for link in links:
+        page = reviewer_client.get(link)
+        assert page.status_code == 200
+        for onward in re.findall(r'<a [^>]*href="(/admin/[^"]+)"', page.text):
+            assert reviewer_client.get(onward).status_code == 200, onward
+    assert "Alert firing" in reviewer_client.get("/admin/").text

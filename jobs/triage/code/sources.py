@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jobs.errors import InvalidInput
-from jobs.triage.code.git import GitFailed, run_git
+from jobs.lib.git import GitFailed, run_git
 
 _GIT_URL = re.compile(r"(https?|ssh|git|file)://\S|\w[\w.-]*@\w[\w.-]*:\S")
 

@@ -7,8 +7,8 @@ from django.db.models import F, Q
 from django.utils import timezone
 
 from jobs.errors import DomainError
+from jobs.lib.git import GIT_TIMEOUT_SECONDS
 from jobs.storage.queue import enqueue_task
-from jobs.triage.code.git import GIT_TIMEOUT_SECONDS
 from jobs.triage.code.index.layout import FORMAT
 from jobs.triage.code.models import IndexStatus, Repository
 from jobs.triage.code.services import index_repository

@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from jobs.errors import InvalidInput
-from jobs.triage.code.git import GitFailed, run_git
+from jobs.lib.git import GitFailed, run_git
 from jobs.triage.code.models import Repository
 from jobs.triage.code.sources import is_git_url, without_credentials
 from jobs.triage.github.models import GitHubRepository

@@ -9,7 +9,7 @@ from enum import Enum
 from pathlib import Path, PurePosixPath
 
 from jobs.files.text import decode_source
-from jobs.triage.code.git import GitFailed, run_git
+from jobs.lib.git import GitFailed, run_git
 from jobs.triage.code.index.patterns import Pattern, ignore_rules
 
 LARGEST_FILE_BYTES = 1_000_000

@@ -64,7 +64,7 @@ def read_body(body: Json) -> Bill:
     reported = value_at(body, "usage") or {}
     model = str(body.get("model") or body.get("modelVersion") or "")
     tools, has_unlisted_fee = _tool_uses(body, model)
-    usage = _google_usage(body) if "usageMetadata" in body else _usage(reported, body)
+    usage = _usage(reported, body)
     steps = _items(reported, "iterations")
     has_unlisted_fee |= value_at(reported, "inference_geo") == "us" or any(
         step.get("model") not in (None, model) for step in steps
@@ -117,6 +117,8 @@ def as_dollars(value: Any) -> Decimal | None:
 
 
 def _usage(reported: Any, body: Json) -> Usage | None:
+    if "usageMetadata" in body:
+        return _if_any(Usage.of(**_extract("google", body)))
     if not isinstance(reported, Mapping):
         return None
     if any(name.startswith(("cache_creation", "cache_read")) for name in reported) and (
@@ -125,6 +127,7 @@ def _usage(reported: Any, body: Json) -> Usage | None:
         # The top-level counts leave out the steps in which Anthropic compacted the prompt.
         steps = _items(reported, "iterations") or [reported]
         return _if_any(sum(map(_anthropic_usage, steps), Usage()))
+    # Gateways mix OpenAI's names with others', and genai-prices reads one provider's at a time.
     prompt = reported.get("prompt_tokens_details") or reported.get("input_tokens_details")
     reply = reported.get("completion_tokens_details") or reported.get("output_tokens_details")
     lifetimes = reported.get("cache_creation") or value_at(prompt, "cache_creation_token_details")
@@ -160,28 +163,28 @@ def _with_cache_in_input(usage: Usage) -> Usage:
 
 
 def _anthropic_usage(reported: Json) -> Usage:
-    lifetimes = Usage.of(
-        cache_write_5m_tokens=value_at(reported, "cache_creation", "ephemeral_5m_input_tokens"),
-        cache_write_1h_tokens=value_at(reported, "cache_creation", "ephemeral_1h_input_tokens"),
-    )
-    usage = lifetimes + Usage.of(
-        input_tokens=reported.get("input_tokens"),
-        output_tokens=reported.get("output_tokens"),
-        cache_read_tokens=reported.get("cache_read_input_tokens"),
-        cache_write_tokens=reported.get("cache_creation_input_tokens")
-        or sum(lifetimes.details.values()),
-    )
-    # Its `input_tokens` are only those that no cache touched.
-    return usage + Usage(usage.cache_read_tokens + usage.cache_write_tokens)
+    lifetimes = _counts(reported.get("cache_creation"))
+    # genai-prices demands the totals, which a stream's event or a gateway may leave out.
+    written = sum(lifetimes.values())
+    totals = {"input_tokens": 0, "output_tokens": 0, "cache_creation_input_tokens": written}
+    counts = totals | _counts(reported) | {"cache_creation": lifetimes}
+    return Usage.of(**_extract("anthropic", {"usage": counts}))
 
 
-def _google_usage(body: Json) -> Usage | None:
-    google = find_provider_by_id(get_snapshot().providers, "google")
+def _extract(provider_id: str, body: Json) -> dict[str, Any]:
+    """The units that genai-prices finds in a reply."""
+    provider = find_provider_by_id(get_snapshot().providers, provider_id)
     try:
-        _, usage = google.extract_usage({"modelVersion": "", **body})  # type: ignore[union-attr]
+        _, usage = provider.extract_usage(body)  # type: ignore[union-attr]
     except ValueError:
-        return None
-    return _if_any(Usage.of(**vars(usage)))
+        return {}
+    return vars(usage)
+
+
+def _counts(reported: Any) -> dict[str, int]:
+    """For one malformed count, genai-prices would refuse all of them."""
+    pairs = reported.items() if isinstance(reported, Mapping) else ()
+    return {name: int(n) for name, n in pairs if type(n) in (int, float) and n >= 1}
 
 
 def _google_tier(body: Json) -> str:

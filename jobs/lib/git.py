@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import tempfile
 from pathlib import Path
 
 GIT_TIMEOUT_SECONDS = 600
@@ -11,13 +12,13 @@ class GitFailed(Exception):
     pass
 
 
-def run_git(folder: Path, *arguments: str) -> str:
+def run_git(folder: Path, *arguments: str, input: str = "") -> str:
     try:
         done = subprocess.run(
             ["git", "--no-optional-locks", "-c", "core.fsmonitor=false", *arguments],
             cwd=folder,
             env={**os.environ, "GIT_TERMINAL_PROMPT": "0", "GIT_LFS_SKIP_SMUDGE": "1"},
-            stdin=subprocess.DEVNULL,
+            input=input,
             capture_output=True,
             text=True,
             errors="replace",
@@ -31,3 +32,11 @@ def run_git(folder: Path, *arguments: str) -> str:
     if done.returncode:
         raise GitFailed(done.stderr.strip().partition("\n")[0].removeprefix("fatal: "))
     return done.stdout.rstrip("\n")
+
+
+def run_git_on_files(folder: Path, *arguments: str, input: str = "") -> str:
+    """Run it as if `folder` were a new checkout, whatever it is. Nothing is written there."""
+    with tempfile.TemporaryDirectory(prefix="agentops-git-") as empty:
+        options = (f"--git-dir={empty}", "--work-tree=.", "-c", f"core.attributesFile={os.devnull}")
+        run_git(folder, *options, "init", "--quiet", "--template=")
+        return run_git(folder, *options, *arguments, input=input)

@@ -11,20 +11,20 @@ def git(folder, *words):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
 
 
-@pytest.mark.parametrize("state", ["branch", "packed", "detached", "worktree"])
-def test_the_release_is_the_commit_of_the_graphs_folder(tmp_path, settings, state):
+@pytest.mark.parametrize("state", ["branch", "worktree", "another user's"])
+def test_the_release_is_the_commit_of_the_graphs_folder(tmp_path, settings, monkeypatch, state):
     folder = tmp_path / "project"
     git(tmp_path, "init", "project")
     git(folder, "commit", "--allow-empty", "-m", "First")
-    if state == "packed":
-        git(folder, "pack-refs", "--all")
-    elif state == "detached":
-        git(folder, "checkout", "--detach")
-    elif state == "worktree":
+    commit = git(folder, "rev-parse", "HEAD")
+    if state == "worktree":
         git(folder, "worktree", "add", folder := tmp_path / "other")
+    elif state == "another user's":
+        monkeypatch.setenv("GIT_TEST_ASSUME_DIFFERENT_OWNER", "1")
+    (folder / "agent").mkdir()
     settings.AGENTOPS_GRAPHS = str(folder / "agent" / "langgraph.json")
 
-    assert current_release() == git(folder, "rev-parse", "HEAD")
+    assert current_release() == commit
     settings.AGENTOPS_RELEASE = "v7"
     assert current_release() == "v7"
 

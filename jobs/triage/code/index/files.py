@@ -4,16 +4,16 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path, PurePosixPath
 
+from jobs.errors import InvalidInput
 from jobs.files.text import decode_source
-from jobs.lib.git import GitFailed, run_git
-from jobs.triage.code.index.patterns import Pattern, ignore_rules
+from jobs.lib.git import GitFailed, run_git, run_git_on_files
 
 LARGEST_FILE_BYTES = 1_000_000
 
+_LINGUIST_ATTRIBUTES = ("linguist-generated", "linguist-vendored", "linguist-documentation")
 _SKIPPED_FOLDERS = frozenset(
     {".hg", ".svn", ".tox", ".ssh", ".aws", ".gnupg", ".kube", ".docker", ".terraform"}
     | {"node_modules", "__pycache__", ".mypy_cache", ".ruff_cache", ".pytest_cache"}
@@ -54,37 +54,9 @@ class LeftOut(Enum):
     UNREADABLE = "unreadable"
 
 
-@dataclass(frozen=True)
-class _Selection:
-    """What git would list: by its own word in a checkout, and elsewhere by `.gitignore` files."""
-
-    listed: frozenset[str] | None = None
-    rules: tuple[tuple[Pattern, bool], ...] = ()
-
-    def within(self, folder: Path, prefix: str) -> "_Selection":
-        is_checkout = os.path.lexists(folder / ".git")
-        if is_checkout or not prefix:
-            with suppress(GitFailed):
-                # A folder can lie in a checkout without being part of it, as a virtualenv does.
-                if is_checkout or run_git(folder, "ls-files"):
-                    return _Selection(listed=_listed_by_git(folder, prefix))
-        if self.listed is not None and not is_checkout:
-            return self
-        own = ignore_rules(text_or_nothing(folder / ".gitignore"), prefix)
-        return _Selection(rules=(*self.rules, *own))
-
-    def ignores(self, path: str, *, is_folder: bool) -> bool:
-        if self.listed is not None:
-            return path not in self.listed
-        for pattern, ignores in reversed(self.rules):
-            if pattern.matches(path, is_folder=is_folder):
-                return ignores
-        return False
-
-
 def list_files(root: Path, *, exclude: Path | None = None) -> dict[str, LeftOut | None]:
     """Map each path to why it is left out, or to None. A folder that is left out ends in "/"."""
-    return dict(sorted(_walk(root, "", _Selection(), exclude)))
+    return dict(sorted(_walk(root, "", None, exclude)))
 
 
 def read_source(file: Path) -> str | LeftOut:
@@ -105,15 +77,47 @@ def text_or_nothing(file: Path) -> str:
     return text if isinstance(text := read_source(file), str) else ""
 
 
-def _listed_by_git(folder: Path, prefix: str) -> frozenset[str]:
-    """Return the tracked files and those that are not ignored, with the folders above them."""
-    output = run_git(folder, "ls-files", "-z", "--cached", "--others", "--exclude-standard")
+def linguist_attributes(root: Path, paths: list[str]) -> dict[str, dict[str, bool]]:
+    """By path: those of GitHub Linguist's attributes that `.gitattributes` sets or unsets."""
+    stated: dict[str, dict[str, bool]] = {}
+    if any(path.rpartition("/")[2] == ".gitattributes" for path in paths):
+        command = ("check-attr", "-z", "--stdin", *_LINGUIST_ATTRIBUTES)
+        words = _ask_git(root, ".gitattributes", *command, input="\0".join(paths)).split("\0")
+        for path, name, value in zip(words[::3], words[1::3], words[2::3], strict=False):
+            if value != "unspecified":
+                stated.setdefault(path, {})[name] = value not in ("unset", "false")
+    return stated
+
+
+def _listed_by_git(
+    folder: Path, prefix: str, above: frozenset[str] | None
+) -> frozenset[str] | None:
+    """The files that are tracked or not ignored, with their folders. None if no rule applies."""
+    is_checkout = os.path.lexists(folder / ".git")
+    if above is not None and not is_checkout:
+        return above
+    output, listing = None, ("ls-files", "-z", "--cached", "--others")
+    with suppress(GitFailed):
+        # A folder can lie in a checkout without being part of it, as a virtualenv does.
+        if is_checkout or (not prefix and run_git(folder, "ls-files")):
+            output = run_git(folder, *listing, "--exclude-standard")
+    if output is None:
+        if not os.path.isfile(folder / ".gitignore"):
+            return None
+        output = _ask_git(folder, ".gitignore", *listing, "--exclude-per-directory=.gitignore")
     files = [PurePosixPath(prefix + name) for name in output.split("\0") if name]
     return frozenset(str(path) for file in files for path in (file, *file.parents))
 
 
+def _ask_git(folder: Path, about: str, *arguments: str, input: str = "") -> str:
+    try:
+        return run_git_on_files(folder, *arguments, input=input)
+    except GitFailed as error:
+        raise InvalidInput(f"Cannot read {about} in {folder}: {error}") from None
+
+
 def _walk(
-    folder: Path, prefix: str, selection: _Selection, exclude: Path | None
+    folder: Path, prefix: str, listed: frozenset[str] | None, exclude: Path | None
 ) -> Iterator[tuple[str, LeftOut | None]]:
     """Git's list only filters the walk, so that no link is ever followed."""
     if folder == exclude:
@@ -123,13 +127,13 @@ def _walk(
     except OSError:
         yield prefix, LeftOut.UNREADABLE
         return
-    selection = selection.within(folder, prefix)
+    listed = _listed_by_git(folder, prefix, listed)
     for entry in entries:
         path, is_folder = prefix + entry.name, entry.is_dir(follow_symlinks=False)
-        ignored = selection.ignores(path, is_folder=is_folder)
+        ignored = listed is not None and path not in listed
         reason = LeftOut.IGNORED if ignored else _reason_to_skip(entry, is_folder=is_folder)
         if is_folder and not reason:
-            yield from _walk(Path(entry.path), f"{path}/", selection, exclude)
+            yield from _walk(Path(entry.path), f"{path}/", listed, exclude)
         else:
             yield path + "/" * is_folder, reason
 

@@ -1,13 +1,10 @@
 """Tell what each file is for: by `.gitattributes`, then by its content, then by its name."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from jobs.triage.code.index.patterns import Pattern
 from jobs.triage.graph.codebase import Role
-
-AttributeRule = tuple[Pattern, str, bool | None]
 
 _TEST_PATH = re.compile(
     r"(^|/)(tests|__tests?__|__mocks__|testdata|e2e|(tests?-[\w-]+|[\w-]+[-_.]tests))/"
@@ -56,8 +53,7 @@ _FEWEST_BUNDLED_FILES = 4
 _SAMPLED_LINES = 6
 
 
-def role_of(path: str, text: str, *, is_code: bool, rules: Iterable[AttributeRule] = ()) -> Role:
-    stated = attributes_of(path, rules)
+def role_of(path: str, text: str, *, is_code: bool, stated: Mapping[str, bool]) -> Role:
     if _TEST_PATH.search(path) or _TEST_FOLDER.search(path):
         return Role.TEST
     if stated.get("linguist-generated", is_code and _looks_generated(path, text)):
@@ -67,12 +63,6 @@ def role_of(path: str, text: str, *, is_code: bool, rules: Iterable[AttributeRul
     if stated.get("linguist-documentation", bool(_SIDE_PATH.search(path))) or not is_code:
         return Role.OTHER
     return Role.SOURCE
-
-
-def attributes_of(path: str, rules: Iterable[AttributeRule]) -> dict[str, bool]:
-    """The last rule that matches decides, so those of deeper folders come last."""
-    stated = {name: is_set for pattern, name, is_set in rules if pattern.matches(path)}
-    return {name: is_set for name, is_set in stated.items() if is_set is not None}
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,16 @@ from pathlib import Path
 
 from jobs.triage.code.index import roles
 from jobs.triage.code.index.coverage import Coverage
-from jobs.triage.code.index.files import LeftOut, list_files, read_source, text_or_nothing
+from jobs.triage.code.index.files import (
+    LeftOut,
+    linguist_attributes,
+    list_files,
+    read_source,
+    text_or_nothing,
+)
 from jobs.triage.code.index.languages import language_of
 from jobs.triage.code.index.layout import Entry
-from jobs.triage.code.index.patterns import attribute_rules
 from jobs.triage.graph.codebase import Role
-
-_ATTRIBUTES = ".gitattributes"
 
 
 @dataclass
@@ -42,7 +45,7 @@ class Survey:
 
 def survey(root: Path, *, exclude: Path | None = None) -> Survey:
     found, listing = Survey(), list_files(root, exclude=exclude)
-    rules = _linguist_rules(root, [path for path, reason in listing.items() if not reason])
+    stated = linguist_attributes(root, [path for path, reason in listing.items() if not reason])
     samples = {}
     for path, reason in listing.items():
         text = reason or read_source(root / path)
@@ -50,14 +53,14 @@ def survey(root: Path, *, exclude: Path | None = None) -> Survey:
             found.left_out[path] = text
         elif text:
             found.languages[path] = language = language_of(path, text)
-            role = roles.role_of(path, text, is_code=bool(language), rules=rules)
+            role = roles.role_of(path, text, is_code=bool(language), stated=stated.get(path, {}))
             found.manifest[path] = entry_of(text, role)
             if role == Role.SOURCE:
                 samples[path] = roles.Sample.of(text)
     for path, sample in samples.items():
         if (
             sample.line_count >= roles.SMALLEST_BUNDLE_LINES
-            and "linguist-generated" not in roles.attributes_of(path, rules)
+            and "linguist-generated" not in stated.get(path, {})
             and roles.is_bundle(text_or_nothing(root / path), samples)
         ):
             found.manifest[path] = found.manifest[path]._replace(role=Role.GENERATED)
@@ -67,13 +70,3 @@ def survey(root: Path, *, exclude: Path | None = None) -> Survey:
 def entry_of(text: str, role: str) -> Entry:
     digest = hashlib.sha256(text.encode()).hexdigest()[:32]
     return Entry(digest, role, text.count("\n", 0, -1) + 1)
-
-
-def _linguist_rules(root: Path, paths: list[str]) -> list[roles.AttributeRule]:
-    files = [path for path in paths if path.rpartition("/")[2] == _ATTRIBUTES]
-    return [
-        rule
-        for path in sorted(files, key=len)
-        for rule in attribute_rules(text_or_nothing(root / path), path.removesuffix(_ATTRIBUTES))
-        if rule[1].startswith("linguist-")
-    ]

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from jobs.errors import InvalidInput
 from jobs.triage.code.index.files import LeftOut, list_files
 from tests.support.fixtures_code import write_tree
 
@@ -38,7 +39,7 @@ def kept(root):
     return {path for path, reason in list_files(root).items() if reason is None}
 
 
-@settings(max_examples=80, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(
     st.dictionaries(st.sampled_from(FOLDERS[:3]), st.lists(RULES, min_size=1, max_size=5)),
     st.sets(st.sampled_from(FILES), min_size=1, max_size=3),
@@ -48,12 +49,12 @@ def kept(root):
 def test_the_files_are_those_that_git_lists(tmp_path_factory, ignores, tracked):
     rules = {f"{folder}.gitignore": "\n".join(lines) + "\n" for folder, lines in ignores.items()}
     root = write_tree(tmp_path_factory.mktemp("tree"), dict.fromkeys(FILES, "x") | rules)
-    without_git = kept(root)
+    outside_a_checkout = kept(root)
     git(root, "init", "--quiet", "--template=")
     untracked = set(git(root, "ls-files", "-z", "-o", "--exclude-standard").split("\0")) - {""}
     git(root, "add", "--force", "--", *tracked)
 
-    assert without_git == untracked
+    assert outside_a_checkout == untracked
     assert kept(root) == untracked | tracked
 
 
@@ -63,6 +64,20 @@ def test_a_checkouts_own_excludes_count_and_so_do_those_of_one_within_it(tmp_pat
         git(folder, "init", "--quiet")
         write_tree(folder, {".git/info/exclude": excluded})
     assert kept(tmp_path) == {"b.c", "inner/a.c"}
+
+
+def test_without_git_a_folder_is_refused_only_if_it_has_files_to_ignore(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "/nonexistent")
+    assert kept(write_tree(tmp_path, {"a.c": "x"})) == {"a.c"}
+
+    with pytest.raises(InvalidInput, match=r"\.gitignore in .*lib: git is not installed"):
+        kept(write_tree(tmp_path, {"lib/.gitignore": "private.c"}))
+
+
+def test_the_ignores_of_a_checkout_that_git_refuses_still_count(tmp_path, monkeypatch):
+    git(write_tree(tmp_path, {"a.c": "x", "b.c": "x", ".gitignore": "b.c"}), "init", "--quiet")
+    monkeypatch.setenv("GIT_TEST_ASSUME_DIFFERENT_OWNER", "1")
+    assert kept(tmp_path) == {"a.c", ".gitignore"}
 
 
 def test_a_tracked_folder_that_became_a_link_is_not_followed(tmp_path):

@@ -195,12 +195,12 @@ def test_an_older_index_serves_until_it_can_be_rebuilt(shop_folder, monkeypatch)
 
 
 def test_indexing_says_what_it_read_and_warns_of_no_source(shop_folder, admin_client, caplog):
-    write_tree(shop_folder, {".gitignore": "*.py\nweb/"})
+    write_tree(shop_folder, {".gitignore": "*.py\nweb/", "manage.py": "x"})
     call_command("add_repository", "shop", shop_folder, stderr=(said := io.StringIO()))
     url = reverse("admin:repositories_repository_change", args=[Repository.objects.get().pk])
     page = admin_client.get(url).text
 
     for shown in (said.getvalue(), page):
-        assert "Left out (ignored by git): Python 5; folders 1" in shown
+        assert "Left out (ignored by git): folders 3; Python 1" in shown
     assert "No source code was found" in caplog.text
     assert "No source code was found" in page

@@ -19,7 +19,7 @@ MAX_ROWS = 500_000
 # What exports and people call the list of rows, in an object around it.
 _WRAPPERS = {"examples", "data", "items", "issues", "rows", "records", "cases", "tests", "nodes"}
 # What may stand above the first row, and says nothing of the format.
-_PREAMBLE = re.compile(r"(?:\s+|(?:#|//|```).*)*+")
+_PREAMBLE = re.compile(r"(?:\s+|(?:#|//).*)*+")
 _SPACE = re.compile(r"\s*")
 _JSON_START = re.compile(r'\{|\[\s*(?:[]{["#/\d]|\Z)')
 # In a file named as a table, "[2026] Cases" is a title.
@@ -85,6 +85,9 @@ def _read_text(
     text: str, name: str, recognise: Recogniser, notes: FileNotes
 ) -> Table | Iterator[Row]:
     start = _skip(_PREAMBLE, text, 0)
+    if text.startswith("```", start):  # In a table, the closing one would pass for a row.
+        line = text.count("\n", 0, start) + 1
+        raise InvalidInput(f"line {line}: take away the Markdown fence (```) around the rows.")
     is_table = name.endswith((".csv", ".tsv"))
     is_json = name.endswith((".json", ".jsonl", ".ndjson"))
     may_be_yaml = not is_table and not is_json
@@ -166,10 +169,11 @@ def _decode(decoder: json.JSONDecoder, text: str, at: int, line: int) -> tuple[A
     try:
         return decoder.raw_decode(text, at)
     except json.JSONDecodeError as error:
-        is_cut = error.pos == len(text)
-        where = f", on line {error.lineno}, column {error.colno}"
-        cause = "it is never closed: is the file cut short?" if is_cut else error.msg + where
-        raise InvalidInput(f"line {line}: this is not valid JSON ({cause}).") from None
+        cause = f"{error.msg}, on line {error.lineno}, column {error.colno}"
+        advice = "It may have no comments and no trailing commas."
+        if error.pos == len(text):
+            cause, advice = "it is never closed", "Is the file cut short?"
+        raise InvalidInput(f"line {line}: this is not valid JSON ({cause}). {advice}") from None
     except (ValueError, RecursionError) as error:
         cause = TOO_LARGE if isinstance(error, ValueError) else TOO_DEEP
         raise InvalidInput(f"line {line}: {cause}") from None

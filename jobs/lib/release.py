@@ -22,8 +22,8 @@ def current_release() -> str:
 @cache
 def commit_of(path: Path) -> str:
     path = path.expanduser().resolve()
-    folder = path if path.is_dir() else path.parent
     try:
+        folder = path if path.is_dir() else path.parent
         # In an image, the checkout often belongs to another user. This command runs no hook.
         return run_git(folder, "-c", "safe.directory=*", "rev-parse", "--verify", "HEAD")
     except (GitFailed, OSError):

@@ -7,11 +7,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # Logging imports this module before models can be.
     from jobs.models import Job
-    from jobs.runtime.recorder import Recorder
 
 # Its `checkpoint_id` and `running_cost_usd` follow the run.
 current_job: ContextVar["Job | None"] = ContextVar("job", default=None)
-current_recorder: ContextVar["Recorder | None"] = ContextVar("recorder", default=None)
 
 
 @contextmanager

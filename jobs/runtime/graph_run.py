@@ -30,8 +30,9 @@ from jobs.models import Job, Question
 from jobs.models.piece import SharedObject
 from jobs.privacy.errors import describe_error, masked_traceback
 from jobs.privacy.redaction import hold_secrets_of
-from jobs.runtime.current import current_job, current_recorder
+from jobs.runtime.current import current_job
 from jobs.runtime.graph_input import GraphInput, graph_input
+from jobs.runtime.metering.meter import current_meter
 from jobs.runtime.own_server import connect_sdk
 from jobs.runtime.recorder import Recorder
 from jobs.runtime.run_events import RunEvents
@@ -80,7 +81,7 @@ class GraphRun:
         job, given, events, result = self._job, GraphInput(None), RunEvents(self._job), None
         current_job.set(job)
         hold_secrets_of(job.context, job.config)
-        current_recorder.set(self._recorder)
+        current_meter.set(self._recorder)
         try:
             with ExitStack() as stack:
                 stack.callback(lambda: events.close(complete=result is not None))

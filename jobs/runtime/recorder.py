@@ -1,63 +1,55 @@
 """The one callback that turns a run into spans: steps, model calls and tool calls."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 from uuid import UUID
 
-from django.utils import timezone
-from langchain_core.callbacks import BaseCallbackHandler
-from langchain_core.messages import BaseMessage, ToolMessage
-from langchain_core.outputs import LLMResult
+from langchain_core.messages import ToolMessage
 from langchain_core.runnables.config import var_child_runnable_config
-from langchain_core.tracers.context import register_configure_hook
-from langchain_core.utils.uuid import uuid7
 from langgraph.constants import START
 from langgraph.errors import GraphDrained, GraphInterrupt
 from langgraph.types import Command
 
 from jobs.costs.budget import Budget
 from jobs.models import EventKind, Span, SpanKind
-from jobs.runtime.current import current_recorder
+from jobs.runtime.job_payer import JobPayer
 from jobs.runtime.labels import is_authors_name, label
-from jobs.runtime.metering import chat_models, embeddings, http, sdks
+from jobs.runtime.metering import sdks
+from jobs.runtime.metering.meter import Meter
 from jobs.runtime.metering.model_call import ModelCall, current_call
-from jobs.runtime.spans import close_span, span_content, span_name
+from jobs.runtime.spans import close_span, new_span
 from jobs.storage.journal import Journal
 
-# The agent of a call that no node can be found for.
-NO_AGENT = "(graph)"
 # A node returns messages under this key to say that it erred, though the job goes on.
 AGENT_ERRORS = "agent_errors"
 
-# LangChain attaches this one also to a call that is given callbacks of its own.
-register_configure_hook(current_recorder, inheritable=True)
-# Before any graph is imported, which may keep a method that it finds then.
-http.install()
-chat_models.install()
-embeddings.install()
 
-
-class Recorder(BaseCallbackHandler):
-    # A lost lease must stop the run, and no event may wait for a thread.
-    raise_error = True
-    run_inline = True
+class Recorder(Meter):
+    """Also the job's meter, since LangChain calls every callback for every token."""
 
     def __init__(self, journal: Journal, budget: Budget) -> None:
+        super().__init__()
         self.job = journal.job
-        self.journal = journal
-        self.budget = budget
         self.asking_agents: dict[str, str] = {}
-        self.calls_in_flight: set[ModelCall] = set()
         # The span of the running code. LangSmith's `@traceable` knows of more than LangChain.
         self.innermost_span: Callable[[], Span | None] = self.enclosing_span
+        self._journal = journal
+        self._budget = budget
+        self._calls_in_flight: dict[JobPayer, ModelCall] = {}
         # Each of these has a key for a LangChain run only while that run is open.
         self._open: dict[UUID, Span] = {}
         self._enclosing: dict[UUID, Span | None] = {}
-        self._announced: dict[UUID, chat_models.Announcement] = {}
         self._drained_steps: set[UUID] = set()
 
+    def payer_for(self, run: Mapping[str, Any]) -> JobPayer:
+        if (outer := current_call.get()) and isinstance(outer.payer, JobPayer):
+            parent = outer.payer.span
+        else:
+            parent = self.enclosing_span(run.get("parent_run_id")) if run else self.innermost_span()
+        return JobPayer(self._budget, self._journal, self._calls_in_flight, parent=parent, run=run)
+
     def steps_are_running(self) -> bool:
-        return bool(self._open)
+        return bool(self._open or self._calls_in_flight)
 
     def open_spans(self) -> list[Span]:
         return list(self._open.values())
@@ -81,38 +73,19 @@ class Recorder(BaseCallbackHandler):
     ) -> Span:
         """`given` has the call's `tags` and `metadata`."""
         sdks.install()
-        span = self.new_span(kind, name, self.enclosing_span(parent_run_id), input)
+        span = new_span(self.job, kind, name, self.enclosing_span(parent_run_id), input)
         if given:
             label(span, self.job, given.get("tags"), given.get("metadata"))
-        self.open_span(run_id, span)
+        self._open[run_id] = self._enclosing[run_id] = span
+        self._journal.add_span(span)
         return span
 
     def end(self, run_id: UUID, *, output: Any = None, error: BaseException | str = "") -> None:
+        self._enclosing.pop(run_id, None)
         if span := self._open.get(run_id):
             close_span(span, output, error)
-            self.store_closed(run_id, _step_event(span) if span.is_agent_step else None)
-        self._enclosing.pop(run_id, None)
-
-    def new_span(self, kind: SpanKind, name: str, parent: Span | None, input: Any) -> Span:
-        own_agent = span_name(name) if kind == SpanKind.STEP else NO_AGENT
-        return Span(
-            id=uuid7(),
-            job_id=self.job.pk,
-            parent_id=parent.pk if parent else None,
-            kind=kind,
-            name=span_name(name),
-            agent=parent.agent if parent else own_agent,
-            started_at=timezone.now(),
-            input=span_content(input),
-        )
-
-    def open_span(self, run_id: UUID, span: Span) -> None:
-        self._open[run_id] = self._enclosing[run_id] = span
-        self.journal.add_span(span)
-
-    def store_closed(self, run_id: UUID, event: tuple[EventKind, dict[str, Any]] | None) -> None:
-        self._enclosing.pop(run_id, None)
-        self.journal.add_span(self._open.pop(run_id), event)
+            event = _step_event(span) if span.is_agent_step else None
+            self._journal.add_span(self._open.pop(run_id), event)
 
     def on_chain_start(
         self,
@@ -130,7 +103,7 @@ class Recorder(BaseCallbackHandler):
         is_node = any(tag.startswith("graph:step:") for tag in tags or ())
         name, parent = kwargs.get("name"), self.enclosing_span(parent_run_id)
         if is_node and node != START:
-            self.journal.confirm_lease()
+            self._journal.confirm_lease()
             kind, name = SpanKind.STEP, node
         elif parent and name and not is_node and is_authors_name(name):
             kind = SpanKind.FUNCTION
@@ -168,7 +141,7 @@ class Recorder(BaseCallbackHandler):
         parent_run_id: UUID | None = None,
         **kwargs: Any,
     ) -> None:
-        self.journal.confirm_lease()
+        self._journal.confirm_lease()
         name = kwargs.get("name") or (serialized or {}).get("name") or "tool"
         input = kwargs.get("inputs") or input_str
         self.begin(
@@ -213,38 +186,6 @@ class Recorder(BaseCallbackHandler):
         self.end(run_id, output=documents)
 
     on_retriever_error = on_tool_error
-
-    def on_chat_model_start(
-        self, serialized: Any, messages: list[list[BaseMessage]], **kwargs: Any
-    ) -> None:
-        self._announce([message for prompt in messages for message in prompt], **kwargs)
-
-    def on_llm_start(self, serialized: Any, prompts: list[str], **kwargs: Any) -> None:
-        self._announce(prompts, **kwargs)
-
-    def on_llm_end(self, response: LLMResult, *, run_id: UUID, **kwargs: Any) -> None:
-        if announcement := self._announced.pop(run_id, None):
-            announcement.end(response)
-
-    def on_llm_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:
-        if announcement := self._announced.pop(run_id, None):
-            announcement.end(None)
-
-    def _announce(
-        self,
-        prompt: Sequence[BaseMessage | str],
-        *,
-        run_id: UUID,
-        parent_run_id: UUID | None = None,
-        metadata: Mapping[str, Any] | None = None,
-        **kwargs: Any,
-    ) -> None:
-        """The span begins in `metering`, once the budget has let the call through."""
-        outer = current_call.get()
-        parent = outer.span if outer else self.enclosing_span(parent_run_id)
-        announcement = chat_models.Announcement(self, prompt, parent, metadata or {}, given=kwargs)
-        self._announced[run_id] = announcement
-        announcement.post()
 
 
 def _reported_errors(outputs: Any) -> str:

@@ -5,22 +5,38 @@ from typing import Any
 
 from django.conf import settings
 from django.utils import timezone
-from langchain_core.messages import BaseMessage
+from langchain_core.utils.uuid import uuid7
 from langgraph.errors import GraphBubbleUp, ParentCommand
 
 from jobs.errors import BudgetExceeded
 from jobs.lib.jsonable import to_jsonable, with_gap
 from jobs.lib.text import clip_text
-from jobs.models import Span, SpanStatus
+from jobs.models import Job, Span, SpanKind, SpanStatus
 from jobs.privacy.errors import describe_error
 from jobs.privacy.redaction import mask_text, redact, without_held_secrets
 
 LONGEST_NAME = 200
+# The agent of a call that no node can be found for.
+NO_AGENT = "(graph)"
 STOPS = (GraphBubbleUp, asyncio.CancelledError, GeneratorExit)
 
 
 class Refusal(BudgetExceeded, GraphBubbleUp):
     """LangGraph retries no such error, and lets the other branches' paid calls end first."""
+
+
+def new_span(job: Job, kind: SpanKind, name: str, parent: Span | None, input: Any) -> Span:
+    own_agent = span_name(name) if kind == SpanKind.STEP else NO_AGENT
+    return Span(
+        id=uuid7(),
+        job_id=job.pk,
+        parent_id=parent.pk if parent else None,
+        kind=kind,
+        name=span_name(name),
+        agent=parent.agent if parent else own_agent,
+        started_at=timezone.now(),
+        input=span_content(input),
+    )
 
 
 def close_span(span: Span, output: Any, error: BaseException | str = "") -> None:
@@ -67,11 +83,3 @@ def newest_messages(prompt: Any) -> Any:
 
 def span_name(name: object) -> str:
     return clip_text(str(name), LONGEST_NAME)
-
-
-def readable(message: Any) -> Any:
-    if not isinstance(message, BaseMessage):
-        return message
-    role = {"AIMessageChunk": "ai"}.get(message.type, message.type)
-    calls = vars(message).get("tool_calls")  # Pydantic is slow to say that a field is missing.
-    return {"role": role, "content": message.content} | ({"tool_calls": calls} if calls else {})

@@ -20,8 +20,8 @@ from pydantic import PrivateAttr
 from jobs.graphs.chat_models import correlation_tags
 from jobs.models import Span, SpanKind
 from jobs.privacy.redaction import redact_text
-from jobs.runtime.current import current_recorder
 from jobs.runtime.labels import label
+from jobs.runtime.metering.meter import current_meter
 from jobs.runtime.recorder import Recorder
 from observability.langsmith.runs import Place, root_of
 
@@ -116,8 +116,9 @@ def surround_run(recorder: Recorder, stack: ExitStack) -> None:
 
 
 def current_headers() -> dict[str, str]:
-    recorder = current_recorder.get()
-    if not settings.LANGSMITH_TRACING or recorder is None or not recorder.job.langsmith_run_id:
+    recorder = current_meter.get()
+    is_traced = settings.LANGSMITH_TRACING
+    if not (is_traced and isinstance(recorder, Recorder) and recorder.job.langsmith_run_id):
         return {}
     job, span = recorder.job, _innermost_span(recorder)
     metadata, tags = {"job_id": str(job.pk)}, correlation_tags(job)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from langchain_core.language_models import BaseChatModel, BaseLLM
 from langchain_core.messages import AIMessageChunk, BaseMessage
@@ -17,27 +17,19 @@ from langchain_core.outputs.chat_generation import merge_chat_generation_chunks
 from jobs.costs.bills import Bill, read_message
 from jobs.costs.model_request import Request, read_request
 from jobs.costs.output_limits import LIMIT_NAMES, find_limit, lowered, without_empty_limits
-from jobs.models import Span
-from jobs.runtime.labels import label, offered_tools
-from jobs.runtime.metering.model_call import ModelCall, current_call
+from jobs.runtime.metering.model_call import ModelCall, Payer, current_call
 from jobs.runtime.metering.wrapping import Method, Wrapper, wrap_subclasses
-from jobs.runtime.spans import readable, span_name
-
-if TYPE_CHECKING:
-    from jobs.runtime.recorder import Recorder
 
 
 @dataclass(eq=False)
 class Announcement:
-    """A call that the callback was told of. It names the job, also on a thread with no context."""
+    """A call that the callback was told of. It has a payer even on a thread with no context."""
 
-    recorder: "Recorder"
+    payer: Payer
     prompt: Sequence[BaseMessage | str]
-    parent: Span | None
     metadata: Mapping[str, Any]
+    outer: ModelCall | None = field(default_factory=current_call.get)
     is_taken: bool = False
-    # The callback's other arguments: the call's `name`, `tags` and `invocation_params`.
-    given: Mapping[str, Any] = field(default_factory=dict)
 
     def post(self) -> None:
         _announced.set((*(each for each in _announced.get() if not each.is_taken), self))
@@ -46,24 +38,14 @@ class Announcement:
         was_metered, self.is_taken = self.is_taken, True
         if result and not was_metered:
             request = _request(self.prompt, {}, self.metadata)
-            prompt = list(map(readable, self.prompt))
-            call = LangChainCall(self.recorder, request, prompt=prompt, parent=self.parent)
-            call.announcement = self
-            call.record_afterwards(result)
+            prompt = list(map(_readable, self.prompt))
+            LangChainCall(self.payer, request, prompt=prompt).record_afterwards(result)
 
 
 _announced: ContextVar[tuple[Announcement, ...]] = ContextVar("announced", default=())
 
 
 class LangChainCall(ModelCall):
-    announcement: Announcement
-
-    def describe(self, span: Span) -> None:
-        given = self.announcement.given
-        self.run_name = span_name(given.get("name") or "")
-        span.tools = offered_tools(given.get("invocation_params") or {})
-        label(span, self.recorder.job, given.get("tags"), self.announcement.metadata)
-
     def has_token(self, chunk: Any) -> bool:
         """A stream may open with the speaker's role, or with the prompt's usage."""
         if isinstance(chunk, Mapping):
@@ -85,7 +67,7 @@ class LangChainCall(ModelCall):
             for choice, message in zip(choices, messages, strict=True)
         ] or [read_message(None, details)]
         reasons = frozenset[str]().union(*(bill.finish_reasons for bill in bills))
-        replies = [readable(getattr(choice, "message", choice.text)) for choice in choices]
+        replies = [_readable(getattr(choice, "message", choice.text)) for choice in choices]
         text = "".join(map(_written, choices))
         reply = replies[0] if len(replies) == 1 else replies
         return replace(bills[0], finish_reasons=reasons), reply, text
@@ -97,14 +79,15 @@ class MethodCall(LangChainCall):
     def __init__(
         self, found: Announcement, method: Method, model: Any, args: Any, kwargs: dict[str, Any]
     ) -> None:
-        self.models, self.announcement = [model], found
+        self.models = [model]
         self.is_known_client = type(model).__module__.startswith("langchain_")
         self._method, self._args, self._kwargs = method, args, kwargs
+        # The fields of the latest copy, before the call.
+        self._copied: dict[str, Any] | None = None
         # Behind a custom base URL, OpenAI's client leaves a stream's usage off.
         self._asks_for_usage = vars(model).get("stream_usage", False) is None
         request = _model_request(found, model, args, kwargs)
-        prompt = list(map(readable, found.prompt))
-        super().__init__(found.recorder, request, prompt=prompt, parent=found.parent)
+        super().__init__(found.payer, request, prompt=list(map(_readable, found.prompt)))
 
     def send(self) -> Any:
         model, kwargs = self.models[0], self._kwargs
@@ -120,11 +103,13 @@ class MethodCall(LangChainCall):
         if changes:
             model = _changed(model, changes)
             self.models.append(model)
+            self._copied = dict(vars(model))
         return self._method(model, *self._args, **kwargs)
 
     def read(self, results: list[Any]) -> tuple[Bill | None, Any, str]:
-        for copy in self.models[1:]:
-            _keep_state(copy, self.models[0])
+        if self._copied is not None:
+            _keep_state(self.models[-1], self._copied, self.models[0])
+            self._copied = None
         return super().read(results)
 
     def withdraw_additions(self, error: BaseException) -> bool:
@@ -174,16 +159,16 @@ def _awaited(wrapper: Wrapper) -> Wrapper:
 
 
 def _announcement_for(model: Any, prompt: Any) -> Announcement | None:
-    """None outside a job, and where one of a model's methods only calls another."""
+    """None where nobody pays, and where one of a model's methods only calls another."""
     outer = current_call.get()
     if isinstance(outer, MethodCall) and any(model is each for each in outer.models):
         return None
     waiting = [each for each in _announced.get() if not each.is_taken]
     if outer:  # The others of the outer call's batch are not this one.
-        waiting = [each for each in waiting if each.parent is outer.span]
+        waiting = [each for each in waiting if each.outer is outer]
     if not waiting:
         # A model may call another's method itself, with no callback.
-        return Announcement(outer.recorder, prompt, outer.span, {}, True) if outer else None
+        return Announcement(outer.payer.for_inner_call(), prompt, {}) if outer else None
     if isinstance(model, BaseLLM):  # One request carries the whole batch.
         taken = waiting[-len(prompt) :]
     else:
@@ -237,14 +222,13 @@ def _limit_field(model: Any) -> str:
 def _changed(model: Any, changes: dict[str, Any]) -> Any:
     copy = model.model_copy(update=changes)
     object.__setattr__(copy, "__pydantic_private__", model.__pydantic_private__)
-    vars(copy)["_as_copied"] = dict(vars(copy))
     return copy
 
 
-def _keep_state(copy: Any, model: Any) -> None:
+def _keep_state(copy: Any, before: Mapping[str, Any], model: Any) -> None:
     """What a call left on the copy, such as a client that it opened, belongs to the model."""
-    before = vars(copy).pop("_as_copied", vars(copy))
-    vars(model).update({k: v for k, v in vars(copy).items() if before.get(k, _keep_state) is not v})
+    left = {k: v for k, v in vars(copy).items() if k not in before or before[k] is not v}
+    vars(model).update(left)
 
 
 def _choices(results: list[Any]) -> tuple[list[Any], dict[str, Any]]:
@@ -269,6 +253,14 @@ def _as_chunk(event: Mapping[str, Any]) -> ChatGenerationChunk:
     message = AIMessageChunk(content=[event["content"]] if is_block else [])
     message.usage_metadata = event.get("usage")
     return ChatGenerationChunk(message=message, generation_info=event.get("metadata"))
+
+
+def _readable(message: Any) -> Any:
+    if not isinstance(message, BaseMessage):
+        return message
+    role = {"AIMessageChunk": "ai"}.get(message.type, message.type)
+    calls = vars(message).get("tool_calls")  # Pydantic is slow to say that a field is missing.
+    return {"role": role, "content": message.content} | ({"tool_calls": calls} if calls else {})
 
 
 def _written(choice: Any) -> str:

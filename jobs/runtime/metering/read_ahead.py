@@ -19,7 +19,7 @@ class ReadAhead:
         self._items: deque[Any] = deque()
         self._end: BaseException | None = None
         self._turn = threading.Lock()
-        self._is_hurried = False
+        self._has_started = False
 
     def items(self) -> Generator[Any, None, None]:
         try:
@@ -35,9 +35,10 @@ class ReadAhead:
             with self._turn:
                 self._source.close()
 
-    def hurry(self) -> None:
-        if not self._is_hurried:
-            self._is_hurried = True
+    def start(self) -> None:
+        """Read the rest in the background."""
+        if not self._has_started:
+            self._has_started = True
             run = self._context.copy().run
             threading.Thread(target=run, args=[self._read_all], name="stream", daemon=True).start()
 
@@ -80,7 +81,8 @@ class AsyncReadAhead:
             async with self._turn:
                 await self._source.aclose()
 
-    def hurry(self) -> None:
+    def start(self) -> None:
+        """Read the rest in the background."""
         self._loop.call_soon_threadsafe(self._start_reader, context=self._context)
 
     def _start_reader(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from jobs.costs.bills import Bill
 from jobs.costs.model_request import read_request
 from jobs.costs.output_limits import lowered
-from jobs.runtime.current import current_recorder
+from jobs.runtime.metering.meter import current_meter
 from jobs.runtime.metering.model_call import ModelCall, current_call
 from jobs.runtime.metering.read_ahead import AsyncReadAhead, ReadAhead
 from jobs.runtime.metering.wrapping import Method, wrap_methods
@@ -44,9 +44,9 @@ class SdkCall(ModelCall):
             url=str(client.base_url),
             is_embedding=not self._limit_name,
         )
-        recorder = current_recorder.get()
-        assert recorder is not None
-        super().__init__(recorder, request, prompt=prompt, parent=recorder.innermost_span())
+        meter = current_meter.get()
+        assert meter is not None
+        super().__init__(meter.payer_for({}), request, prompt=prompt)
 
     def send(self) -> Any:
         client, cast_to, options = self._args
@@ -97,7 +97,7 @@ class SdkCall(ModelCall):
             close()
             attempt.close()
 
-        self.hurry = reader.hurry
+        self.read_ahead = reader.start
         response.iter_bytes, response.close = lambda *_, **__: reader.items(), close_and_end
 
     def _aend_with(self, response: Any, attempt: AsyncExitStack) -> None:
@@ -107,7 +107,7 @@ class SdkCall(ModelCall):
             await close()
             await attempt.aclose()
 
-        self.hurry = reader.hurry
+        self.read_ahead = reader.start
         response.aiter_bytes, response.aclose = lambda *_, **__: reader.items(), close_and_end
 
 
@@ -140,8 +140,8 @@ def _ametered(method: Method) -> Method:
 
 
 def _is_own_call(args: tuple[Any, ...]) -> bool:
-    """A job's call to a model, that no LangChain client is making."""
-    if current_recorder.get() is None or current_call.get() is not None or len(args) != 3:
+    """A metered call to a model, that no LangChain client is making."""
+    if current_meter.get() is None or current_call.get() is not None or len(args) != 3:
         return False
     return _route(args[2]) in _LIMIT_NAMES and isinstance(args[2].json_data, Mapping)
 

@@ -51,7 +51,7 @@ def judge_job(
     """
     # LangChain is slow to import, and most processes never judge.
     from evals.scorers.judge_call import ask_judge
-    from evals.scorers.judge_spend import JudgeMeter
+    from evals.scorers.judge_payer import JudgeMeter
 
     version = judge_version(model=model, graph=job.graph, of_thread=of_thread)
     with released_connection():

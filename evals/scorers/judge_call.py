@@ -7,7 +7,7 @@ from langchain_core.language_models import BaseChatModel
 from langchain_core.runnables import RunnableConfig
 from langchain_core.utils.json import parse_json_markdown
 
-from evals.scorers.judge_spend import JudgeMeter
+from evals.scorers.judge_payer import JudgeMeter
 from jobs.graphs.chat_models import chat_model
 from jobs.graphs.structured_output import Quirks, call_with_quirks, make_room_to_reason, quirks_of
 

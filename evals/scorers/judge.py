@@ -51,7 +51,7 @@ def judge_job(
     """
     # LangChain is slow to import, and most processes never judge.
     from evals.scorers.judge_call import ask_judge
-    from evals.scorers.judge_payer import JudgeMeter
+    from evals.scorers.judge_payer import JudgePayer
 
     version = judge_version(model=model, graph=job.graph, of_thread=of_thread)
     with released_connection():
@@ -67,10 +67,10 @@ def judge_job(
             thread_material(job=job) if of_thread else job_material(job=job, expected=expected)
         )
     prompt = [("system", rubrics.instructions(rubric, of_thread=of_thread)), ("user", material)]
-    meter = JudgeMeter(judgement, budget or RunBudget())
+    payer = JudgePayer(judgement, budget or RunBudget())
     try:
         schema = rubrics.verdict_schema(rubric)
-        verdict = ask_judge(model, prompt, schema, meter=meter, max_tokens=OUTPUT_TOKENS)
+        verdict = ask_judge(model, prompt, schema, payer=payer, max_tokens=OUTPUT_TOKENS)
         judgement.criteria = _marks(verdict, rubric)
         judgement.score = fmean(mark["score"] for mark in judgement.criteria.values())
     except OutOfMoney:
@@ -78,8 +78,8 @@ def judge_job(
     except Exception as error:
         judgement.error = describe_error(error, 500)
     finally:
-        meter.settle()
-    if judgement.pk:  # The meter stores it when the call is sent.
+        payer.settle()
+    if judgement.pk:  # The payer stores it when the call is sent.
         with released_connection(), transaction.atomic():
             judgement.save(update_fields=["criteria", "score", "error", "cost_usd"])
             if not of_thread:  # In LangSmith it would pass for the score of the last turn.

@@ -40,6 +40,11 @@ class Bill:
     lost_tries: int = 1
 
     @property
+    def is_estimate(self) -> bool:
+        """Its usage is our guess, as the provider's never came."""
+        return self.note in (CostNote.NO_USAGE, CostNote.BROKEN_OFF)
+
+    @property
     def hit_a_limit(self) -> bool:
         return bool(self.finish_reasons & _LENGTH_REASONS)
 

@@ -170,10 +170,9 @@ class Budget:
         """An estimate is held against the budget, and is no part of the exact cost."""
         if (usage := bill.usage) is None:
             return
-        is_estimate = bill.note in (CostNote.NO_USAGE, CostNote.BROKEN_OFF)
-        reported = replace(bill, usage=None) if is_estimate else bill
+        reported = replace(bill, usage=None) if bill.is_estimate else bill
         self._forecaster.learn(request, reported, span.started_at)
-        if not is_estimate:
+        if not bill.is_estimate:
             usage.put_on(span)
         price = self._forecaster.price_of(request, bill)
         if bill.stated_usd is not None:
@@ -183,7 +182,7 @@ class Budget:
             span.cost_note = CostNote.NO_PRICE
         elif not price.cost(Usage(1000, 1000)):
             span.cost_usd, span.cost_note = ZERO, ""  # Free, however much it used.
-        elif is_estimate:
+        elif bill.is_estimate:
             span.held_usd = price.cost(usage)
         else:
             span.cost_usd = price.cost(usage)

@@ -53,9 +53,7 @@ class Forecaster:
         return Forecast(likely, most, ASSUMED_PRICE, is_assumed=True)
 
     def price_of(self, request: Request, bill: Bill) -> Price | None:
-        """By the model that answered, then by the one that was asked for."""
-        tier = bill.tier or request.tier
-        return self.prices.find(bill.model, request.model, provider=request.provider, tier=tier)
+        return _price_of(self.prices, request, bill)
 
     def learn(self, request: Request, bill: Bill, sent_at: datetime) -> None:
         # Search results are billed as input, but say nothing of the prompt.
@@ -101,6 +99,22 @@ class Forecaster:
         most = _prompt(request, size.most, size.surely_cached)
         searches = Usage.of(web_searches=request.searches)
         return _prompt(request, size.likely, size.cached), most + searches
+
+
+def exact_cost(prices: PriceList, request: Request, bill: Bill) -> Decimal | None:
+    """None where the model has no price, or the provider reported no usage."""
+    if bill.free or bill.stated_usd is not None:
+        return bill.stated_usd or Decimal(0)
+    if bill.usage is None or bill.is_estimate:
+        return None
+    price = _price_of(prices, request, bill)
+    return price.cost(bill.usage) if price else None
+
+
+def _price_of(prices: PriceList, request: Request, bill: Bill) -> Price | None:
+    """By the model that answered, then by the one that was asked for."""
+    tier = bill.tier or request.tier
+    return prices.find(bill.model, request.model, provider=request.provider, tier=tier)
 
 
 def _prompt(request: Request, tokens: int, cached: int) -> Usage:

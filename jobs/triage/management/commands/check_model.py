@@ -1,23 +1,24 @@
 from argparse import ArgumentParser
 from decimal import Decimal
+from functools import partial
 from typing import Any, cast
 
 from django.conf import settings
 from django.core.management.base import BaseCommand, CommandError
-from langchain_core.callbacks import BaseCallbackHandler
-from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import HumanMessage
-from langchain_core.outputs import LLMResult
 from pydantic import BaseModel
 
-from jobs.costs.bills import Bill, read_message
+from jobs.costs.bills import Bill
 from jobs.costs.budget import Budget
-from jobs.costs.model_names import split_model_name
+from jobs.costs.forecasts import exact_cost
+from jobs.costs.model_request import Request
 from jobs.costs.prices import PriceList, Usage
 from jobs.graphs.chat_models import chat_model
 from jobs.lib.money import format_usd
 from jobs.models import Job
 from jobs.privacy.errors import describe_error
+from jobs.runtime.metering import paid_by
+from jobs.runtime.metering.model_call import ModelCall, Payer
 from jobs.triage.graph.consult import consult
 from jobs.triage.graph.context import TriageContext
 
@@ -30,13 +31,12 @@ class Classified(BaseModel):
     kind: str
 
 
-class _Bills(BaseCallbackHandler):
+class _Bills(Payer):
     def __init__(self) -> None:
-        self.bills: list[Bill] = []
+        self.charged: list[tuple[Request, Bill]] = []
 
-    def on_llm_end(self, response: LLMResult, **details: Any) -> None:
-        message = getattr(response.generations[0][0], "message", None)
-        self.bills.append(read_message(message, response.llm_output or {}))
+    def charge(self, call: ModelCall, bill: Bill, reply: Any, error: BaseException | None) -> None:
+        self.charged.append((call.request, bill))
 
 
 class Command(BaseCommand):
@@ -48,41 +48,32 @@ class Command(BaseCommand):
     def handle(self, *args: Any, model: str | None, **options: Any) -> None:
         if not (name := model or settings.AGENTOPS_MODEL):
             raise CommandError("Name a model as provider:model, or set AGENTOPS_MODEL.")
-        listener = _Bills()
-
-        def listened_to(**limits: int) -> BaseChatModel:
-            return chat_model(name, max_tokens=limits["max_tokens"]).model_copy(
-                update={"callbacks": [listener]}
-            )
-
+        bills = _Bills()
         budget = Budget(Job(model=name, max_cost_usd=settings.AGENTOPS_MAX_COST_USD))
-        context = TriageContext(cast("Any", None), budget, listened_to)
+        context = TriageContext(cast("Any", None), budget, partial(chat_model, name))
         try:
-            outcome = consult(context, cast("Any", {}), [HumanMessage(ISSUE)], Classified)
+            with paid_by(bills):
+                outcome = consult(context, cast("Any", {}), [HumanMessage(ISSUE)], Classified)
         except Exception as error:
             cause = f" ({describe_error(error.__cause__, 300)})" if error.__cause__ else ""
             raise CommandError(f"{name} failed. {describe_error(error, 1000)}{cause}") from error
         if outcome.update.get("cut_short"):
             raise CommandError(f"Triage cannot afford {name} within AGENTOPS_MAX_COST_USD.")
-        cost = _describe_cost(name, listener.bills)
+        cost = _describe_cost(bills.charged)
         if outcome.answer is None:
             raise CommandError(f"{name} failed. {outcome.update['agent_errors'][0]} {cost}")
         self.stdout.write(f"{name} works. {cost}")
 
 
-def _describe_cost(name: str, bills: list[Bill]) -> str:
-    provider, model = split_model_name(name)
+def _describe_cost(charged: list[tuple[Request, Bill]]) -> str:
     prices, total = PriceList.load(), Decimal(0)
-    usage = sum((bill.usage or Usage() for bill in bills), Usage())
+    usage = sum((bill.usage for _, bill in charged if bill.usage and not bill.is_estimate), Usage())
     used = f"It took {usage.input_tokens:,} tokens in and {usage.output_tokens:,} out"
-    for bill in bills:
-        price = prices.find(bill.model, model, provider=provider, tier=bill.tier)
-        if bill.stated_usd is not None:
-            total += bill.stated_usd
-        elif bill.usage is None:
+    for request, bill in charged:
+        if (cost := exact_cost(prices, request, bill)) is not None:
+            total += cost
+        elif bill.usage is None or bill.is_estimate:
             return "It reports no usage, so its calls count by an estimate."
-        elif price is None:
-            return f"{used}. {bill.model or model} has no price: add one in the console."
         else:
-            total += price.cost(bill.usage)
+            return f"{used}. {bill.model or request.model} has no price: add one in the console."
     return f"{used}, and cost {format_usd(total)}."

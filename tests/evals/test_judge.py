@@ -68,6 +68,40 @@ def test_a_judge_that_fails_gives_no_score(judge, reply):
     assert judgement.error
 
 
+def test_a_call_counts_at_its_worst_case_in_flight_and_if_no_usage_is_reported(judge):
+    judge.script(Reply(content="{}", usage=False))
+    judge.hold()
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(judge_job, job=JobFactory(completed=True), model=MODEL)
+        judge.wait_for_requests(1)
+        in_flight = Judgement.objects.get().cost_usd
+        judge.recover()
+
+    # 2,000 tokens of output, and the prompt.
+    assert Decimal("0.02") < in_flight < Decimal("0.03")
+    assert Judgement.objects.get().cost_usd == in_flight
+
+
+def test_a_call_that_the_provider_refuses_costs_nothing(judge):
+    judge.script(Reply(status=401))
+
+    judge_job(job=JobFactory(completed=True), model=MODEL)
+
+    assert Judgement.objects.get().cost_usd == 0
+
+
+def test_a_judge_with_no_price_is_limited_by_its_number_of_calls(judge, monkeypatch):
+    monkeypatch.setattr("evals.scorers.judge_payer.UNPRICED_CALLS_A_DAY", 1)
+
+    first, second = (
+        judge_job(job=JobFactory(completed=True), model="openai:our-own") for _ in range(2)
+    )
+
+    assert (first.score, first.cost_usd, len(judge.ledger)) == (4, None, 1)
+    assert "AGENTOPS_PRICES" in second.error
+
+
 def test_calls_made_at_once_stay_under_the_daily_limit(judge, settings):
     # A call's worst case is a little over $0.02.
     settings.AGENTOPS_JUDGE_DAILY_USD = Decimal("0.05")

@@ -61,6 +61,16 @@ def test_check_model_prints_the_cost(server):
 
 
 @pytest.mark.parametrize(
+    ("answer", "words"),
+    [({"usage": None}, "It reports no usage"), ({"model": "our-own"}, "our-own has no price")],
+)
+def test_check_model_says_why_it_knows_no_cost(server, answer, words):
+    server.responder = lambda body: Answer(tool_call=CLASSIFIED, **answer)
+
+    assert words in check("openai:our-own")
+
+
+@pytest.mark.parametrize(
     ("name", "answer", "words"),
     [
         ("", Answer(), "set AGENTOPS_MODEL"),

@@ -4,7 +4,7 @@ import base64
 import json
 import tempfile
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
@@ -12,8 +12,9 @@ from redis import Redis
 
 from agentops_site.embedded import EmbeddedServers
 from tests.fakes.loopback import LoopbackServer
-from tests.fakes.openai import OpenAIServer, Reply
-from tests.support.stack import Stack
+from tests.fakes.openai import OpenAIServer, Reply, schema_name
+from tests.releases.clock import move_database, move_text
+from tests.support.stack import FINAL, Stack
 from tests.support.waiting import wait_until
 
 HERE = Path(__file__).parent
@@ -23,6 +24,8 @@ CODE = {
     "shop/postage.py": "def postage(parcel):\n    return parcel.grams * 0.01\n",
     "README.md": "A shop with a basket and postage.\n",
 }
+# A restored recording is made this old, and less than a day more, whenever the tests run.
+AGE = timedelta(days=1)
 ISSUE = {
     "repository": "shop",
     "title": "An empty basket crashes the page",
@@ -39,8 +42,8 @@ def recorded_releases():
     return sorted(backup.parent for backup in HERE.glob("*/backup.dump"))
 
 
-def read_json(path):
-    return json.loads(path.read_text())
+def read_json(path, change=str):
+    return json.loads(change(path.read_text()))
 
 
 class Installation:
@@ -55,6 +58,7 @@ class Installation:
         stack.env |= {
             **model.env,
             "AGENTOPS_GRAPHS": HERE / "graphs/langgraph.json",
+            "AGENTOPS_RELEASE": "upgraded",
             "RELEASE_STEP_LOG": self.step_log,
             # Or the daily tasks would prune a backup once it is old enough.
             "AGENTOPS_KEEP_CONTENTS_DAYS": "0",
@@ -62,13 +66,29 @@ class Installation:
         }
         self.tokens = {}
         self.server = self.worker = None
+        self.days_moved = 0
+        self.adjective = "A new"
+        model.responder = self.answer
 
-    def start_worker(self):
-        self.worker = self.stack.worker("--slots", "4")
+    def answer(self, request):
+        """What the model says. It costs $0.0035, and a little more in a longer conversation."""
+        messages = request["messages"]
+        said = messages[-1]["content"]
+        tokens = {"input_tokens": 1000 + 40 * (len(messages) - 1), "output_tokens": 100}
+        if schema_name(request) == "Verdict":
+            mark = {"score": 4 if "Larks" in said else 5, "reason": "It reads well."}
+            criteria = request["response_format"]["json_schema"]["schema"]["properties"]
+            return Reply(json=dict.fromkeys(criteria, mark), **tokens)
+        if said.startswith("Refund "):
+            return Reply(tool_calls=[("refund", {"order": said.split()[1]})], **tokens)
+        return Reply(f"{self.adjective} draft.", **tokens)
+
+    def start_worker(self, env=None):
+        self.worker = self.stack.worker("--slots", "4", env=env)
         self.worker.wait_for_output("Worker started")
 
-    def start_server(self):
-        self.server = self.stack.serve("--no-worker")
+    def start_server(self, env=None):
+        self.server = self.stack.serve("--no-worker", env=env)
         self.stack.token = self.tokens["member"]
         self.clients = {role: self.stack.client(token) for role, token in self.tokens.items()}
 
@@ -80,16 +100,39 @@ class Installation:
     def submit(self, **state):
         return self.post("/jobs", {"graph": "report", "input": state})["id"]
 
-    def wait(self, job_id, status):
-        job = self.stack.wait_for_job(job_id, status, "completed", "failed", "cancelled")
-        assert job["status"] == status, job
-        return job
+    def wait(self, job_id, status, *, role="member"):
+        def job():
+            return self.clients[role].get(f"/jobs/{job_id}").raise_for_status().json()
 
-    def read(self, role, path):
-        """A reply's status and body, without the server's address, which differs each time."""
+        wait_until(lambda: job()["status"] in (status, *FINAL), timeout=60, message=job)
+        found = job()
+        assert found["status"] == status, found
+        return found
+
+    def say(self, role, thread_id, text, assistant="support", **options):
+        """Start a turn through LangGraph's protocol, and return its run's id."""
+        body = {"assistant_id": assistant, "input": {"messages": [["user", text]]}, **options}
+        return self.post(f"/threads/{thread_id}/runs", body, role=role)["run_id"]
+
+    def join(self, role, thread_id, run_id):
+        """Wait for the run, and return the texts of the thread's messages."""
+        path = f"/threads/{thread_id}/runs/{run_id}/join"
+        state = self.clients[role].get(path).raise_for_status().json()
+        return [message["content"] for message in state["messages"]]
+
+    def moved(self, text):
+        """A recorded text, with its dates moved as those in the database were."""
+        return move_text(text, self.days_moved)
+
+    def read(self, role, path, search=None):
+        """A reply's status and body, without the server's address, which differs each time.
+
+        `search` is the JSON text to post, for a route that reads by POST.
+        """
         if path.endswith("/events"):
             return {"status": 200, "body": self.events(path.removesuffix("/events"))}
-        response = self.clients[role].get(path)
+        client = self.clients[role]
+        response = client.post(path, json=json.loads(search)) if search else client.get(path)
         body = json.loads(response.text.replace(self.stack.url, ""))
         return {"status": response.status_code, "body": body}
 
@@ -185,7 +228,6 @@ def empty_installation():
         for stop in (servers.postgres.stop, servers.valkey.stop, servers.detach):
             cleanup.callback(stop)
         model = cleanup.enter_context(OpenAIServer())
-        model.responder = lambda body: Reply("A new draft.", input_tokens=1000, output_tokens=100)
         receiver = cleanup.enter_context(LoopbackServer())
         stack = cleanup.enter_context(Stack(servers=servers))
         yield Installation(stack, model, receiver)
@@ -201,6 +243,9 @@ def upgraded(release):
         site.release, site.facts = release, read_json(release / "facts.json")
         site.jobs, site.tokens = site.facts["jobs"], site.facts["tokens"]
         site.stack.run("restore", release / "backup.dump")
+        if recorded_at := site.facts.get("recorded_at"):
+            site.days_moved = (datetime.now(UTC) - AGE - datetime.fromisoformat(recorded_at)).days
+            move_database(site.stack.servers.postgres.url, site.days_moved)
         site.stack.run("migrate", "--skip-checks")
         _bring_here_and_now(site)
 
@@ -213,7 +258,8 @@ def upgraded(release):
 
         site.start_server()
         site.replies = {
-            request: site.read(*request.split()) for request in read_json(release / "replies.json")
+            request: site.read(*site.moved(request).split(maxsplit=2))
+            for request in read_json(release / "replies.json")
         }
         yield site
 
@@ -224,6 +270,8 @@ def _bring_here_and_now(site):
     sql("UPDATE repositories_repository SET source = %s", [str(site.code)])
     # The quality figure reads the last seven days alone.
     sql("UPDATE daily_eval_results SET date = %s", [datetime.now(UTC).date()])
+    # Or a monthly cap would have begun anew on the first days of a month.
+    sql("UPDATE costs_dailytotal SET day = %s", [datetime.now(UTC).date()])
     # Makes each daily task due, however new the recording is.
     sql("UPDATE scheduler_dailyrun SET due_at = '2000-01-01', attempts = 0")
 

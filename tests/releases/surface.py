@@ -38,7 +38,7 @@ LIBRARY_METRICS = ("python_", "process_", "rq_", "django_model_")
 
 def read(site, checkout):
     return {
-        **introspect(checkout),
+        **run_script("introspect.py", checkout),
         **routes(site.stack.api.get("/schema").raise_for_status().json()),
         **messages(site),
         # Last, since a metric appears only once something has been counted in it.
@@ -46,10 +46,10 @@ def read(site, checkout):
     }
 
 
-def introspect(checkout):
+def run_script(name, checkout):
     with tempfile.TemporaryDirectory() as folder:
         result = subprocess.run(
-            [sys.executable, HERE / "introspect.py", checkout],
+            [sys.executable, HERE / name, checkout],
             env=clean_environment(folder),
             cwd=folder,
             capture_output=True,

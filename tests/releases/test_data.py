@@ -7,17 +7,22 @@ from tests.releases.installation import ISSUE, read_json
 STEPS = ["draft", "address", "finish"]
 
 
-def differences(old, new, path=""):
-    """Where `new` does not hold what `old` held. An object may have gained fields."""
+def differences(old, new, path="", moved=str):
+    """Where `new` does not hold what `old` held. An object may have gained fields.
+
+    A text may also be `moved(old)`: times in columns are moved, and those inside JSON are not.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old:
             if name in new:
-                yield from differences(old[name], new[name], f"{path}.{name}")
+                yield from differences(old[name], new[name], f"{path}.{name}", moved)
             else:
                 yield f"{path}.{name} is gone"
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for position, pair in enumerate(zip(old, new, strict=True)):
-            yield from differences(*pair, f"{path}[{position}]")
+            yield from differences(*pair, f"{path}[{position}]", moved)
+    elif isinstance(old, str) and new == moved(old):
+        return
     elif old != new or isinstance(old, bool) != isinstance(new, bool):
         yield f"{path} was {old!r}, is {new!r}"
 
@@ -57,7 +62,7 @@ def test_every_reply_holds_what_it_held(site):
     # The set-up moved this day into the last week.
     del recorded["member /metrics/quality"]["body"]["latest_date"]
 
-    problems = list(differences(recorded, site.replies))
+    problems = list(differences(recorded, site.replies, moved=site.moved))
 
     assert not problems, "\n".join(problems)
 

@@ -10,25 +10,25 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 from unittest.mock import patch
 
 from agentops_site.embedded.postgres import find_program
-from tests.fakes.openai import Reply
 from tests.releases import surface
-from tests.releases.installation import ADMIN, HERE, ISSUE, PASSWORD, empty_installation, upgraded
+from tests.releases.installation import ADMIN, HERE, PASSWORD, empty_installation, upgraded
+from tests.releases.record import conversations, history
+from tests.releases.record.jobs import SUBMISSION, fire_alert, review_jobs, run_experiment, run_jobs
 from tests.support import stack as stack_module
 from tests.support.waiting import wait_until
 
-SUBMISSION = {
-    "headers": {"Idempotency-Key": "otters-1"},
-    "body": {
-        "graph": "report",
-        "input": {"topic": "Otters", "confidence": 0.9},
-        "max_cost_usd": 0.05,
-        "tags": ["weekly"],
-        "metadata": {"team": "Zürich"},
-    },
+# The users with a token. The member has few jobs, since the member's lists are recorded whole.
+ROLES = {
+    "member": "member",
+    "talker": "member",
+    "veteran": "member",
+    "reviewer": "reviewer",
+    "auditor": "reviewer",
 }
 UNREPORTED_HITS = """
     SELECT count(*) FROM alerts_hit JOIN alerts_rule ON alerts_rule.id = rule_id
@@ -56,7 +56,8 @@ def main():
         draft = Path(scratch) / target.name
         draft.mkdir()
         with empty_installation() as site:
-            record_data(site, draft)
+            record_data(site, draft, checkout)
+        write_json(draft / "migrations.json", surface.run_script("migration_digests.py", checkout))
         # From a restored copy, as the test reads it. That also shows that the backup restores.
         with upgraded(draft) as site:
             write_json(draft / "surface.json", surface.read(site, checkout))
@@ -65,13 +66,20 @@ def main():
     print(f"Wrote {target}.")
 
 
-def record_data(site, folder):
+def record_data(site, folder, checkout):
     stack = site.stack
-    site.model.responder = lambda body: Reply("An old draft.", input_tokens=1000, output_tokens=100)
+    site.adjective = "An old"
     set_up(site)
+    past = history.live_through(site)
+    site.start_worker(env={"AGENTOPS_RELEASE": "v3"})
+    site.start_server(env=history.JUDGE)
+    add_webhook(site)
+    history.prune_and_erase(site, past)
+    threads = conversations.hold(site)
     jobs = run_jobs(site)
     reviews = review_jobs(site, jobs)
     experiment = run_experiment(site)
+    history.wait_until_counted(site, past)
     fire_alert(site, jobs)
 
     # From here on, whatever is begun stays unfinished.
@@ -79,14 +87,28 @@ def record_data(site, folder):
     jobs["undelivered"] = site.submit(topic="Geese")
     site.wait(jobs["undelivered"], "completed")
     wait_until(lambda: site.value(UNREPORTED_HITS))
+    history.add_uncounted_job(site)
     assert site.worker.stop() == 0
     # The API allows a year at most, and the recording has to outlast that.
-    stack.sql("UPDATE jobs_question SET deadline = '2999-01-01' WHERE closed_at IS NULL")
+    stack.sql(
+        "UPDATE jobs_question SET deadline = '2999-01-01' "
+        "WHERE closed_at IS NULL AND deadline IS NOT NULL"
+    )
+    for path in local_paths(checkout):
+        stack.sql(
+            "UPDATE jobs_job SET error_traceback = replace(error_traceback, %s, '') "
+            "WHERE error_traceback <> ''",
+            [f"{path}/"],
+        )
     site.send_form("/admin/repositories/repository/add/", name="queued", source=str(site.code))
     queued = site.post("/jobs", {"graph": "report", "input": {"topic": "Herons"}})
-    write_json(folder / "replies.json", read_replies(site, jobs, reviews, queued["created_at"]))
+    replies = read_replies(site, jobs, reviews, queued["created_at"])
+    requests = [*conversations.requests(threads), *history.requests(past)]
+    replies |= {request: site.read(*request.split(maxsplit=2)) for request in requests}
+    write_json(folder / "replies.json", replies)
+    write_json(folder / "figures.json", history.read_figures(site, past))
     jobs["queued"] = queued["id"]
-    pages = console_pages(site, jobs, reviews, experiment)
+    pages = console_pages(site, jobs, reviews, experiment) | conversations.pages(threads)
     assert site.server.stop() == 0
     assert site.value(UNREPORTED_HITS), "The alert's next message left too early. Try again."
 
@@ -96,6 +118,9 @@ def record_data(site, folder):
     write_json(folder / "queues.json", site.dump_queues())
     index = "SELECT index_format, index_version::text FROM repositories_repository WHERE name = %s"
     facts = {
+        "recorded_at": datetime.now(UTC).isoformat(),
+        "threads": threads,
+        "history": past,
         "tokens": site.tokens,
         "jobs": jobs,
         "reviews": reviews,
@@ -121,10 +146,12 @@ def set_up(site):
         *("createsuperuser", "--noinput", "--username", ADMIN, "--email", ""),
         env={"DJANGO_SUPERUSER_PASSWORD": PASSWORD},
     )
-    site.tokens = {role: stack.create_token(f"a-{role}", role) for role in ("member", "reviewer")}
+    site.tokens = {name: stack.create_token(f"a-{name}", role) for name, role in ROLES.items()}
+    site.tokens |= {name: f"app:{name}" for name in ("ann", "bob")}
     stack.run("add_repository", "shop", site.code)
-    site.start_worker()
-    site.start_server()
+
+
+def add_webhook(site):
     site.send_form(
         "/admin/outbox/webhook/add/",
         name="receiver",
@@ -135,78 +162,10 @@ def set_up(site):
     )
 
 
-def run_jobs(site):
-    jobs = {"completed": site.post("/jobs", **SUBMISSION)["id"]}
-    site.wait(jobs["completed"], "completed")
-
-    # The model's answer is held back, so that the pause arrives during the first step.
-    site.model.hold()
-    jobs["paused"] = site.submit(topic="Badgers")
-    site.model.wait_for_requests(2)
-    site.post(f"/jobs/{jobs['paused']}/pause")
-    site.model.release()
-    site.wait(jobs["paused"], "paused")
-
-    vague = {"repository": "shop", "title": "It does not work", "body": "Please help."}
-    for name, graph, state, status in [
-        ("failed", "report", {"topic": "Moles", "fail": True}, "failed"),
-        ("waiting", "report", {"topic": "Voles", "ask": True}, "waiting"),
-        ("doubtful", "report", {"topic": "Stoats", "confidence": 0.2}, "completed"),
-        ("triage", "triage", ISSUE, "completed"),
-        ("triage_waiting", "triage", vague, "waiting"),
-    ]:
-        jobs[name] = site.post("/jobs", {"graph": graph, "input": state})["id"]
-        site.wait(jobs[name], status)
-    return jobs
-
-
-def review_jobs(site, jobs):
-    site.post(f"/jobs/{jobs['completed']}/feedback", {"positive": True, "comment": "Well put."})
-    site.post(f"/jobs/{jobs['triage']}/feedback", {"positive": False, "comment": "Too alarming."})
-    items = site.read("reviewer", "/reviews")["body"]["results"]
-    by_job = {item["job"]["id"]: item["id"] for item in items}
-    reviews = {"open": by_job[jobs["doubtful"]], "corrected": by_job[jobs["triage"]]}
-    decision = {
-        "verdict": "corrected",
-        "output": {"severity": "LOW"},
-        "scores": {"accuracy": 3},
-        "note": "Baskets are rarely empty.",
-    }
-    site.post(f"/reviews/{reviews['corrected']}/decide", decision, role="reviewer")
-    return reviews
-
-
-def run_experiment(site):
-    cases = site.stack.folder / "cases.jsonl"
-    case = {"id": "wrens", "input": {"topic": "Wrens"}, "expected": {"reader": "everyone"}}
-    cases.write_text(json.dumps(case))
-    site.stack.run("import_dataset", "birds", cases, "--graph", "report")
-    site.stack.run("run_evals", "--dataset", "birds", "--record")
-    return site.value("SELECT id::text FROM evals_experiment")
-
-
-def fire_alert(site, jobs):
-    site.send_form(
-        "/admin/alerts/rule/add/",
-        name="dear reports",
-        is_active="on",
-        kind="costly_job",
-        threshold="0.001",
-        graph="report",
-        window_minutes=60,
-        min_sample=1,
-        severity="warning",
-        webhooks=site.value("SELECT id FROM outbox_webhook"),
-    )
-    jobs["costly"] = site.submit(topic="Swans")
-    site.wait_for_webhook(lambda body: body["type"] == "alert.fired", timeout=60)
-
-
 def read_replies(site, jobs, reviews, until):
     """By role and path. The lists end before the queued job, which will have run when read."""
     newest = f"/jobs?created_before={until}"
     own = [newest, f"{newest}&status=waiting", "/jobs?tag=weekly", "/metrics/quality"]
-    own += [f"{newest}&limit=1", site.read("member", f"{newest}&limit=1")["body"]["next"]]
     for job_id in jobs.values():
         parts = ("", "/summary", "/trace", "/checkpoints", "/events")
         own += [f"/jobs/{job_id}{part}" for part in parts]
@@ -247,8 +206,14 @@ def refuse_local_paths(folder, checkout):
     blobs = re.findall(r"\\x((?:[0-9a-f]{2})+)", text)
     text += "".join(bytes.fromhex(blob).decode("latin-1") for blob in blobs)
     text += "".join(path.read_text() for path in folder.glob("*.json"))
-    for path in {checkout, HERE, Path.home(), Path(sys.prefix)} - {Path("/")}:
+    for path in local_paths(checkout):
         assert f"{path}/" not in text, f"The recording holds the path {path}."
+
+
+def local_paths(checkout):
+    """The longest first, as one may be inside another."""
+    paths = {checkout, HERE, Path.home(), Path(sys.prefix), Path(sys.base_prefix, "lib")}
+    return sorted(paths - {Path("/")}, key=lambda path: -len(path.parts))
 
 
 def git(checkout, *arguments):

@@ -1,0 +1,1 @@
+"""Uses a release as its users would, and keeps what it stored and answered."""

@@ -94,4 +94,4 @@ def _run(task: Task) -> None:
     if task.daily_at is None:
         task.function()
     else:
-        run_if_due(name=task.name, function=task.function, at=task.daily_at)
+        run_if_due(name=task.key, function=task.function, at=task.daily_at)

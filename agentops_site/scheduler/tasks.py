@@ -26,12 +26,20 @@ class Task:
     on_stop: Callable[[], object] | None = None
     threads: int = 1
 
+    @property
+    def key(self) -> str:
+        """Names a daily task's row. It leaves the module out, so that the function may move."""
+        return self.name.rpartition(".")[2]
+
 
 def load_schedule() -> list[Task]:
-    tasks = []
+    tasks: list[Task] = []
     for entry in settings.AGENTOPS_SCHEDULE:
         try:
-            tasks.append(_task(**entry))
+            task = _task(**entry)
+            if task.daily_at and any(each.daily_at and each.key == task.key for each in tasks):
+                raise ValueError(f"another daily task's function is also called {task.key}.")
+            tasks.append(task)
         except (ImportError, TypeError, ValueError) as error:
             raise ImproperlyConfigured(f"AGENTOPS_SCHEDULE has {entry!r}: {error}") from error
     return tasks

@@ -7,7 +7,7 @@ from agentops_site.settings.langsmith import (
     LANGSMITH_TRACING,
 )
 
-# A daily task's progress is stored under its name, so a renamed one skips a day.
+# A daily task's progress is stored under its function's name. Renaming that needs a migration.
 AGENTOPS_SCHEDULE: list[dict[str, Any]] = [
     {"task": "jobs.services.sweeps.recover_crashed_jobs", "every": 0.25, "threads": 4},
     {"task": "jobs.services.sweeps.expire_questions", "every": 1, "threads": 2},
@@ -22,7 +22,7 @@ AGENTOPS_SCHEDULE: list[dict[str, Any]] = [
     },
     {"task": "jobs.costs.tallies.count_finished_jobs", "every": 5},
     {"task": "jobs.triage.github.intake.start_waiting_issues", "every": 10},
-    {"task": "jobs.triage.code.tasks.resume_stuck_indexing", "every": 60},
+    {"task": "jobs.triage.code.tasks.resume_stuck_indexing", "every": 5},
     {"task": "jobs.search.indexing.index_jobs", "every": 5},
     {"task": "jobs.search.indexing.index_backlog", "every": 1},
     {"task": "observability.reports.kept_filters.count_kept_filters", "every": 2},

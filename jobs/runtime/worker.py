@@ -14,7 +14,7 @@ from uuid import UUID
 from django.conf import settings
 from redis import RedisError
 from rq import Queue
-from rq.exceptions import DequeueTimeout
+from rq.exceptions import DequeueTimeout, DeserializationError
 from rq.job import Job as Entry
 
 from jobs.lib.db import OUTAGES, released_connection
@@ -130,8 +130,8 @@ class SlotWorker:
             taken = Queue.dequeue_any(
                 queues, POLL_SECONDS, first.connection, None, first.serializer
             )
-            if taken:
-                self._start(partial(_run_entry, taken[0]))
+            if taken and (call := _call_of(taken[0])):
+                self._start(partial(_run_entry, taken[0], call))
 
     def _take_rows(self) -> None:
         with suppress(*OUTAGES), released_connection():
@@ -180,8 +180,21 @@ class SlotWorker:
                 self._slot_freed.notify()
 
 
-def _run_entry(entry: Entry) -> None:
+def _call_of(entry: Entry) -> Callable[[], object] | None:
+    """None for an entry of another release, if its function has moved or gone since.
+
+    The scheduler sees that the work has no entry, and queues it anew from its row.
+    """
+    try:
+        return partial(entry.func, *entry.args, **entry.kwargs)
+    except (ValueError, DeserializationError) as error:
+        logger.debug("Queue entry %s is dropped: %s", entry.id, error)
+        entry.connection.delete(entry.key)
+        return None
+
+
+def _run_entry(entry: Entry, call: Callable[[], object]) -> None:
     # The row is the record of what happened; RQ's registries are not needed.
     with suppress(RedisError):
         entry.connection.delete(entry.key)
-    entry.func(*entry.args, **entry.kwargs)
+    call()

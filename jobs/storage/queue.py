@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
 import django_rq
 from django.db import transaction
@@ -16,7 +15,7 @@ from jobs.states import JobStatus
 
 logger = logging.getLogger(__name__)
 
-# Entries outlive an upgrade, so a function that they name must stay importable by that name.
+# By name, since the runtime is a layer above this one.
 RUN_JOB = "jobs.runtime.execution.run_job"
 # An owner's jobs past this many wait on the backlog, where they hold up nobody's single job.
 FAIR_SHARE = 5
@@ -46,11 +45,19 @@ def enqueue_job(job: Job) -> None:
         logger.warning("Job %s is stored, and will be delivered later: %s", job.pk, error)
 
 
-def enqueue_task(function: Callable[..., object], *arguments: Any) -> None:
-    """Run a function on a worker's slot after the commit. The caller keeps its own record."""
-    transaction.on_commit(
-        lambda: get_queue(Lane.DEFAULT).enqueue_call(function, arguments, timeout=-1), robust=True
-    )
+def enqueue_task(function: Callable[..., object], *ids: int) -> None:
+    """Run a function on a worker's slot after the commit, unless that call is queued already.
+
+    The entry can be lost, so the caller keeps a row and asks again until the work is done.
+    """
+    queue, entry_id = get_queue(Lane.DEFAULT), "-".join([function.__name__, *map(str, ids)])
+
+    def enqueue() -> None:
+        with suppress(RedisError):
+            if entry_id not in queue.get_job_ids(0, SEARCH_DEPTH):
+                queue.enqueue_call(function, ids, job_id=entry_id, timeout=-1)
+
+    transaction.on_commit(enqueue, robust=True)
 
 
 def restore_entries(lane: Lane, oldest_jobs: Sequence[Job]) -> None:

@@ -3,7 +3,7 @@
 import base64
 import json
 import tempfile
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
@@ -249,13 +249,8 @@ def upgraded(release):
         site.stack.run("migrate", "--skip-checks")
         _bring_here_and_now(site)
 
-        # No scheduler runs yet, so nothing but the old entries can tell the worker of this work.
         site.load_queues(read_json(release / "queues.json"))
         site.start_worker()
-        with suppress(AssertionError):  # For the tests of that work to report, and no others.
-            wait_until(lambda: _queued_work(site) == {"job": "completed", "index": "ready"})
-        site.before_any_scheduler = _queued_work(site)
-
         site.start_server()
         site.replies = {
             request: site.read(*site.moved(request).split(maxsplit=2))
@@ -274,10 +269,3 @@ def _bring_here_and_now(site):
     sql("UPDATE costs_dailytotal SET day = %s", [datetime.now(UTC).date()])
     # Makes each daily task due, however new the recording is.
     sql("UPDATE scheduler_dailyrun SET due_at = '2000-01-01', attempts = 0")
-
-
-def _queued_work(site):
-    return {
-        "job": site.value("SELECT status FROM jobs_job WHERE id = %s", site.jobs["queued"]),
-        "index": site.value("SELECT status FROM repositories_repository WHERE name = 'queued'"),
-    }

@@ -61,6 +61,9 @@ def test_every_reply_holds_what_it_held(site):
     recorded = read_json(site.release / "replies.json")
     # The set-up moved this day into the last week.
     del recorded["member /metrics/quality"]["body"]["latest_date"]
+    for request in [each for each in recorded if "/runs/crons/search" in each]:
+        for cron in recorded[request]["body"]:
+            del cron["now"]  # The time of the request.
 
     problems = list(differences(recorded, site.replies, moved=site.moved))
 

@@ -3,16 +3,36 @@
 import base64
 import hmac
 
+from redis import Redis
+
+from tests.releases.installation import read_json
 from tests.support.waiting import wait_until
 
+# Well short of the minute that would mean a slower sweep had done it.
+PROMPTLY_SECONDS = 30
 
-def test_an_old_queue_entry_runs_its_job(site):
-    assert site.before_any_scheduler["job"] == "completed"
+
+def test_a_queued_job_runs_once(site):
+    site.wait(site.jobs["queued"], "completed")
+
     assert site.steps(site.jobs["queued"]) == ["draft", "address", "finish"]
 
 
-def test_an_old_queue_entry_indexes_its_repository(site):
-    assert site.before_any_scheduler["index"] == "ready"
+def test_a_queued_repository_is_indexed(site):
+    status = "SELECT status FROM repositories_repository WHERE name = 'queued'"
+
+    wait_until(lambda: site.value(status) == "ready", timeout=PROMPTLY_SECONDS)
+
+
+def test_the_old_entries_go_quietly_although_one_names_a_function_that_is_gone(site):
+    entries = [key for key in read_json(site.release / "queues.json") if key.startswith("rq:job:")]
+    assert entries
+
+    with Redis.from_url(site.stack.servers.valkey.url) as redis:
+        wait_until(lambda: not redis.exists(*entries))
+
+    assert "index_pending" not in site.worker.output
+    assert "A slot's task failed" not in site.worker.output
 
 
 def test_a_pending_message_arrives_with_its_old_id_body_and_secret(site):

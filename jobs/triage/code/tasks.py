@@ -15,7 +15,7 @@ from jobs.triage.code.services import index_repository
 from jobs.triage.code.sources import is_git_url
 
 MOST_ATTEMPTS = 3
-_UNDELIVERED_AFTER = timedelta(minutes=1)
+_UNDELIVERED_AFTER = timedelta(seconds=5)
 # A clone reports no progress, so silence counts only once it would have timed out.
 _ABANDONED_AFTER = timedelta(seconds=GIT_TIMEOUT_SECONDS + 60)
 
@@ -78,4 +78,3 @@ def resume_stuck_indexing() -> None:
     waiting = waiting.filter(Q(attempts=0) | Q(progressed_at__lt=now - _ABANDONED_AFTER))
     for repository_id in waiting.values_list("pk", flat=True):
         enqueue_task(index_pending, repository_id)
-        waiting.filter(pk=repository_id).update(progressed_at=now)

@@ -64,6 +64,15 @@ def test_the_command_announces_its_start_and_ends_on_sigterm(settings, monkeypat
     assert senders == ["scheduler"]
 
 
+def test_two_daily_tasks_cannot_share_a_row(settings):
+    settings.AGENTOPS_SCHEDULE = [
+        {"task": name, "daily_at": "00:00"} for name in ("json.dumps", "pickle.dumps")
+    ]
+
+    with pytest.raises(CommandError, match="also called dumps"):
+        call_command("scheduler")
+
+
 def test_every_task_of_the_shipped_schedule_can_be_loaded():
     assert "jobs.outbox.senders.start_senders" in [task.name for task in load_schedule()]
 

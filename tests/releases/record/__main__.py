@@ -114,6 +114,7 @@ def record_data(site, folder, checkout):
 
     # A worker's name holds that of its host.
     stack.sql("UPDATE jobs_job SET worker = 'recorder.1' WHERE worker <> ''")
+    stack.sql("UPDATE repositories_repository SET source = 'code'")
     stack.run("backup", folder / "backup.dump")
     write_json(folder / "queues.json", site.dump_queues())
     index = "SELECT index_format, index_version::text FROM repositories_repository WHERE name = %s"
@@ -213,6 +214,7 @@ def refuse_local_paths(folder, checkout):
 def local_paths(checkout):
     """The longest first, as one may be inside another."""
     paths = {checkout, HERE, Path.home(), Path(sys.prefix), Path(sys.base_prefix, "lib")}
+    paths.add(Path(tempfile.gettempdir()))
     return sorted(paths - {Path("/")}, key=lambda path: -len(path.parts))
 
 

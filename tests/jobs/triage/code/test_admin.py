@@ -72,3 +72,19 @@ def test_lost_indexing_is_taken_up_again_but_not_for_ever(shop_folder, status, a
     resume_stuck_indexing()
     work_off_the_queue()
     assert Repository.objects.get().status == outcome
+
+
+def test_a_lost_entry_is_replaced_within_seconds_and_never_doubled(admin_client, shop_folder):
+    queue = get_queue(Lane.DEFAULT)
+    add(admin_client, shop_folder)
+    Repository.objects.update(progressed_at=timezone.now() - timedelta(seconds=10))
+    resume_stuck_indexing()
+    assert queue.count == 1
+
+    queue.empty()
+    resume_stuck_indexing()
+    resume_stuck_indexing()
+
+    assert queue.count == 1
+    work_off_the_queue()
+    assert Repository.objects.get().status == IndexStatus.READY

@@ -14,7 +14,7 @@ from agentops_site.embedded import EmbeddedServers
 from tests.fakes.loopback import LoopbackServer
 from tests.fakes.openai import OpenAIServer, Reply, schema_name
 from tests.releases.clock import move_database, move_text
-from tests.support.stack import FINAL, Stack
+from tests.support.stack import FINAL, ROOT, Stack
 from tests.support.waiting import wait_until
 
 HERE = Path(__file__).parent
@@ -220,7 +220,7 @@ def _bytes(stored):
 
 
 @contextmanager
-def empty_installation():
+def empty_installation(checkout=ROOT):
     """Its database has no tables yet, as `restore` requires."""
     with ExitStack() as cleanup:
         home = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="agentops-release-"))
@@ -229,17 +229,17 @@ def empty_installation():
             cleanup.callback(stop)
         model = cleanup.enter_context(OpenAIServer())
         receiver = cleanup.enter_context(LoopbackServer())
-        stack = cleanup.enter_context(Stack(servers=servers))
+        stack = cleanup.enter_context(Stack(servers=servers, checkout=checkout))
         yield Installation(stack, model, receiver)
 
 
 @contextmanager
-def upgraded(release):
+def upgraded(release, checkout=ROOT):
     """A recording, restored and migrated, with a worker and a server running on it.
 
     What passes with time is noted on the way, so that tests may share this in any order.
     """
-    with empty_installation() as site:
+    with empty_installation(checkout) as site:
         site.release, site.facts = release, read_json(release / "facts.json")
         site.jobs, site.tokens = site.facts["jobs"], site.facts["tokens"]
         site.stack.run("restore", release / "backup.dump")

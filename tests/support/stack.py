@@ -99,9 +99,13 @@ class Process(subprocess.Popen):
 
 
 class Stack:
-    """On new servers of its own, or on `servers`, such as those that hold the test database."""
+    """On new servers of its own, or on `servers`, such as those that hold the test database.
 
-    def __init__(self, *, env=None, servers=None, fsync=False):
+    The commands are those of `checkout`, which may be of another release.
+    """
+
+    def __init__(self, *, env=None, servers=None, fsync=False, checkout=ROOT):
+        self.checkout, self._manage = checkout, [sys.executable, str(checkout / "manage.py")]
         self.folder = Path(tempfile.mkdtemp(prefix="agentops-stack-"))
         self._owns_servers = servers is None
         self.servers = servers or EmbeddedServers(home=self.folder, fsync=fsync)
@@ -148,7 +152,10 @@ class Stack:
     def start(self, command, *arguments, env=None):
         log = self.folder / f"{len(self.processes)}-{command}.log"
         process = Process(
-            [*MANAGE, command, *arguments], env=self.env | (env or {}), log=log, cwd=ROOT
+            [*self._manage, command, *arguments],
+            env=self.env | (env or {}),
+            log=log,
+            cwd=self.checkout,
         )
         self.processes.append(process)
         return process
@@ -156,9 +163,9 @@ class Stack:
     def run(self, *arguments, env=None, check=True, timeout=START_SECONDS, input=""):
         """Run a command to its end, and return the CompletedProcess."""
         result = subprocess.run(
-            [*MANAGE, *map(str, arguments)],
+            [*self._manage, *map(str, arguments)],
             env={name: str(value) for name, value in (self.env | (env or {})).items()},
-            cwd=ROOT,
+            cwd=self.checkout,
             input=input,
             capture_output=True,
             text=True,

@@ -12,14 +12,13 @@ import sys
 import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
-from unittest.mock import patch
 
 from agentops_site.embedded.postgres import find_program
 from tests.releases import surface
 from tests.releases.installation import ADMIN, HERE, PASSWORD, empty_installation, upgraded
 from tests.releases.record import conversations, history
 from tests.releases.record.jobs import SUBMISSION, fire_alert, review_jobs, run_experiment, run_jobs
-from tests.support import stack as stack_module
+from tests.support.stack import ROOT
 from tests.support.waiting import wait_until
 
 # The users with a token. The member has few jobs, since the member's lists are recorded whole.
@@ -38,7 +37,7 @@ UNREPORTED_HITS = """
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.releases.record", description=__doc__)
-    parser.add_argument("checkout", nargs="?", type=Path, default=stack_module.ROOT)
+    parser.add_argument("checkout", nargs="?", type=Path, default=ROOT)
     checkout = parser.parse_args().checkout.resolve()
     if not (checkout / "manage.py").is_file():
         parser.error(f"{checkout} is not a checkout of AgentOps.")
@@ -48,18 +47,14 @@ def main():
     if target.exists():
         parser.error(f"{target} exists. Remove it to record that release again.")
 
-    manage = [sys.executable, str(checkout / "manage.py")]
-    with (
-        patch.multiple(stack_module, ROOT=checkout, MANAGE=manage),
-        tempfile.TemporaryDirectory() as scratch,
-    ):
+    with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch) / target.name
         draft.mkdir()
-        with empty_installation() as site:
+        with empty_installation(checkout) as site:
             record_data(site, draft, checkout)
         write_json(draft / "migrations.json", surface.run_script("migration_digests.py", checkout))
         # From a restored copy, as the test reads it. That also shows that the backup restores.
-        with upgraded(draft) as site:
+        with upgraded(draft, checkout) as site:
             write_json(draft / "surface.json", surface.read(site, checkout))
         refuse_local_paths(draft, checkout)
         shutil.copytree(draft, target, copy_function=shutil.copyfile)

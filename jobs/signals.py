@@ -90,3 +90,6 @@ job_publishing = IsolatedSignal()
 
 # job. Sent before a job is erased, for apps that hold copies of it. A failure stops the erasure.
 job_erasing = Signal()
+
+# repository, seconds, status ("ready" or "failed"). Sent when a graph's indexing of code ends.
+index_built = Signal()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ from evals.datasets.columns import Choices
 from evals.datasets.drafts import Draft
 from evals.datasets.reading import Reading, read_dataset_file
 from evals.datasets.services import drafts_of
-from evals.datasets.starter import STARTER, STARTER_GRAPH, starter_drafts
 from evals.models import Dataset
 from jobs.errors import InvalidInput
+from jobs.graphs.registry import spec_or_default
 from jobs.services.submission import DEFAULT_GRAPH
-from jobs.triage.code.index.build import Progress
-from jobs.triage.code.services import find_or_add_repository
+
+STARTER = "starter"
 
 
 @dataclass
@@ -36,14 +37,13 @@ def find_examples(
     graph: str = "",
     limit: int | None = None,
     choices: Choices | None = None,
-    progress: Progress | None = None,
 ) -> Examples:
     """A stored dataset's, the starter set's or a file's. `graph` overrides a dataset's own."""
     if dataset := Dataset.objects.filter(name=name_or_file).first():
         found = Examples(dataset.name, graph or dataset.graph, drafts_of(dataset))
         found.match = dataset.match
     elif name_or_file == STARTER:
-        found = Examples(STARTER, graph or STARTER_GRAPH, starter_drafts(progress=progress))
+        found = Examples(STARTER, graph or DEFAULT_GRAPH, _starter_drafts())
     elif (path := Path(name_or_file).expanduser()).exists():
         reading = read_dataset_file(path, graph=graph or DEFAULT_GRAPH, choices=choices)
         found = Examples(path.name, graph or DEFAULT_GRAPH, reading.drafts, reading=reading)
@@ -59,15 +59,24 @@ def find_examples(
     return found
 
 
-def set_repository(*, drafts: Sequence[Draft], pattern: str, progress: Progress | None) -> None:
+def set_repository(*, drafts: Sequence[Draft], pattern: str) -> None:
     """Point each example at a name, folder or URL, in which `{field}` is from its metadata."""
-    names: dict[str, str] = {}
+    prepare = cache(spec_or_default(DEFAULT_GRAPH).evaluation.prepare_repository)
     for draft in drafts:
         source = pattern
         for name in re.findall(r"\{(\w+)\}", pattern):
             if name not in draft.metadata:
                 raise InvalidInput(f'{draft.place}: it has no "{name}" to put into {pattern}.')
             source = source.replace(f"{{{name}}}", str(draft.metadata[name]))
-        if source not in names:
-            names[source] = find_or_add_repository(name_or_source=source, progress=progress).name
-        draft.input["repository"] = names[source]
+        draft.input["repository"] = prepare(source)
+
+
+def _starter_drafts() -> list[Draft]:
+    evaluation = spec_or_default(DEFAULT_GRAPH).evaluation
+    if evaluation.starter_file is None:
+        return []
+    repository = evaluation.prepare_repository(evaluation.starter_repository)
+    drafts = read_dataset_file(evaluation.starter_file, graph=DEFAULT_GRAPH).drafts
+    for draft in drafts:
+        draft.input["repository"] = repository
+    return drafts

@@ -1,6 +1,7 @@
 """What evals ask of a graph: how its examples are laid out, and how its output is scored."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from jobs.models import Job
@@ -25,6 +26,13 @@ class Evaluation:
         "completeness": "The output does all that the input asks for.",
         "usefulness": "Whoever sent the input could use the output as it is.",
     }
+    # The examples that `run_evals` scores if it is given none, and the code that they are about.
+    starter_file: Path | None = None
+    starter_repository = ""
+
+    def prepare_repository(self, name_or_source: str) -> str:
+        """Make the code that `--repo` names ready for jobs. Returns their input's `repository`."""
+        return name_or_source
 
     def column_aliases(self, columns: Sequence[str], row: Mapping[str, Any]) -> dict[str, str]:
         """The row's columns that stand for one of the above, and for which."""

@@ -53,3 +53,5 @@ class GraphSpec:
     evaluation: Evaluation = field(default_factory=Evaluation)
     # None shows messages as a conversation, and all else as labelled fields.
     presentation: Presentation | None = None
+    # Called by `serve --examples`, with the user who is to own the jobs.
+    run_examples: Callable[[User], None] = lambda user: None

@@ -2,15 +2,21 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+import django
+from rich.console import Console
 
 from jobs.errors import InvalidInput
 from jobs.files.cells import column_name, decode_cell
 from jobs.graphs.evaluation import FILES, Evaluation, paths_of
 from jobs.lib.text import clip_text
 from jobs.models import Job
+from jobs.triage.code.services import find_or_add_repository
 from jobs.triage.graph.state import KINDS, SEVERITIES
 from jobs.triage.reports import code_of
+from jobs.triage.terminal import indexing_bar
 
 CITED_FILES, CITED_LINES, LINES_BEFORE = 3, 35, 5
 # A report's field, by the names that a column may have.
@@ -33,6 +39,13 @@ class TriageEvaluation(Evaluation):
         "relevant_files": "The first files are where a maintainer would have to look.",
         "comment": "The draft comment is accurate, courteous and useful to the issue's author.",
     }
+    # Model-labelled issues about the Django that is installed.
+    starter_file = Path(__file__).with_name("starter.jsonl")
+    starter_repository = str(Path(django.__file__).parent)
+
+    def prepare_repository(self, name_or_source: str) -> str:
+        with indexing_bar(Console(stderr=True)) as progress:
+            return find_or_add_repository(name_or_source=name_or_source, progress=progress).name
 
     def column_aliases(self, columns: Sequence[str], row: Mapping[str, Any]) -> dict[str, str]:
         if not any(column_name(column) in _ALIASES for column in row):

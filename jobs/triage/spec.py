@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from django.contrib.auth.models import User
+from rich.console import Console
 
 from jobs.graphs.spec import GraphSpec, RunInfo
 from jobs.lib.db import query_patiently
 from jobs.models import Job, Purpose
-from jobs.triage import web
+from jobs.services.permissions import Caller
 from jobs.triage.code.access import check_access
 from jobs.triage.code.services import open_code, searchable_repository
 from jobs.triage.corrections import clean_report
@@ -18,6 +19,7 @@ from jobs.triage.graph.issue_forms import read_forms
 from jobs.triage.graph.nodes.human_input import NO_ANSWER
 from jobs.triage.graph.wiring import build_graph
 from jobs.triage.inputs import clean_input
+from jobs.triage.issues import web
 from jobs.triage.issues.history import EarlierIssues
 from jobs.triage.issues.records import number_in
 from jobs.triage.pages.presentation import TriagePresentation
@@ -52,6 +54,12 @@ def _load_context(run: RunInfo) -> TriageContext:
     )
 
 
+def _run_examples(user: User) -> None:
+    from jobs.triage.examples import run_examples  # noqa: PLC0415 (it loads the worker's code)
+
+    run_examples(caller=Caller(user), console=Console())
+
+
 SPEC = GraphSpec(
     name=TRIAGE,
     build=build_graph,
@@ -63,4 +71,5 @@ SPEC = GraphSpec(
     clean_correction=clean_report,
     evaluation=TriageEvaluation(),
     presentation=TriagePresentation(),
+    run_examples=_run_examples,
 )

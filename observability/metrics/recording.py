@@ -7,7 +7,6 @@ from django.db import transaction
 
 from jobs import signals
 from jobs.models import Job, Purpose, Question, Span, SpanKind, SpanStatus
-from jobs.triage.code.signals import index_built
 from observability.metrics import instruments
 from observability.metrics.instruments import Measurement
 from observability.metrics.relay import relay
@@ -25,7 +24,7 @@ def connect_receivers() -> None:
     signals.span_ended.connect(_span_ended)
     signals.question_closed.connect(_question_closed)
     signals.job_finished.connect(_job_finished)
-    index_built.connect(_index_built)
+    signals.index_built.connect(_index_built)
 
 
 def record(*measurements: Measurement) -> None:

@@ -1,11 +1,16 @@
-from evals.datasets import starter
+from pathlib import Path
+
 from evals.datasets.reading import read_examples
 from evals.models import DailyEvalResult
+from jobs.triage.evaluation import TriageEvaluation
 
 
 def test_each_label_names_code_that_the_installed_django_has():
-    for draft in read_examples(starter.FILE.read_text(), name="starter", graph="triage").drafts:
-        code = (starter.CODE / draft.expected["relevant_files"][0]).read_text()
+    text = TriageEvaluation.starter_file.read_text()
+    for draft in read_examples(text, name="starter", graph="triage").drafts:
+        code = Path(
+            TriageEvaluation.starter_repository, draft.expected["relevant_files"][0]
+        ).read_text()
         symbol = draft.metadata["symbol"]
         assert f"def {symbol}(" in code or f"class {symbol}" in code
         assert draft.metadata["labels"] == "model-labelled"

@@ -11,15 +11,14 @@ from django.conf import settings
 from django.contrib.auth.models import User
 from django.core.management.base import BaseCommand, CommandError
 from django.db import connections
-from rich.console import Console
 
 from agentops_site.database.schema import migrate, schema_lock
 from agentops_site.management.worker_options import DEFAULT_SLOTS, add_processes_argument
 from agentops_site.serving.children import Child, workers
 from agentops_site.serving.first_start import Credentials, create_first_admin
 from agentops_site.serving.server import Server
+from jobs.graphs.registry import served_specs
 from jobs.lib.arguments import whole_number
-from jobs.services.permissions import Caller
 from jobs.signals import process_started
 
 logger = logging.getLogger(__name__)
@@ -116,10 +115,9 @@ def _adopt_address(listener: socket.socket, host: str) -> str:
 
 def _run_examples() -> None:
     try:
-        from jobs.triage.examples import run_examples
-
         admin = User.objects.filter(is_superuser=True).earliest("pk")
-        run_examples(caller=Caller(admin), console=Console())
+        for spec in served_specs().values():
+            spec.run_examples(admin)
     except Exception:
         logger.exception("The examples could not be run.")
     finally:

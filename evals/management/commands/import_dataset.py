@@ -1,7 +1,6 @@
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from rich.console import Console
 
 from evals.datasets.finding import set_repository
 from evals.datasets.reading import read_dataset_file
@@ -11,7 +10,6 @@ from evals.models import Dataset
 from jobs.errors import DomainError
 from jobs.lib.terminal import plain
 from jobs.services.submission import DEFAULT_GRAPH
-from jobs.triage.terminal import indexing_bar
 
 
 class Command(BaseCommand):
@@ -45,8 +43,7 @@ class Command(BaseCommand):
             if options["dry_run"]:
                 return
             if options["repo"]:
-                with indexing_bar(Console(stderr=True)) as progress:
-                    set_repository(drafts=drafts, pattern=options["repo"], progress=progress)
+                set_repository(drafts=drafts, pattern=options["repo"])
             dataset = import_examples(
                 name=name, graph=graph, drafts=drafts, replace=options["replace"], match=match
             )

@@ -13,8 +13,7 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.utils import timezone
 from rich.console import Console
 
-from evals.datasets.finding import find_examples, set_repository
-from evals.datasets.starter import STARTER
+from evals.datasets.finding import STARTER, find_examples, set_repository
 from evals.experiments import baselines, planning
 from evals.experiments.answering_models import family_warning, is_chosen, unused_model_warning
 from evals.experiments.report import Report, report_of
@@ -28,7 +27,6 @@ from jobs.errors import DomainError, InvalidInput
 from jobs.lib.terminal import plain
 from jobs.privacy.errors import describe_error
 from jobs.runtime.shutdown import shutdown
-from jobs.triage.terminal import indexing_bar
 
 FELL_SHORT, COULD_NOT_RUN = 1, 2
 DATASET_FLAGS = ("model", "repo", "repetitions", "limit", "no_judge", "match", *FILE_FLAGS)
@@ -119,18 +117,16 @@ class Command(BaseCommand):
         if options.recent or (settings.AGENTOPS_JUDGE_MODEL and not wants_dataset):
             return self._plan_recent(shared)
 
-        with indexing_bar(self.aside) as progress:
-            examples = find_examples(
-                name_or_file=options.dataset or STARTER,
-                graph=options.graph,
-                limit=options.limit,
-                choices=choices_of(vars(options)),
-                progress=progress,
-            )
-            for line in examples.reading.lines() if examples.reading else ():
-                self.aside.print(plain(line))
-            if options.repo:
-                set_repository(drafts=examples.drafts, pattern=options.repo, progress=progress)
+        examples = find_examples(
+            name_or_file=options.dataset or STARTER,
+            graph=options.graph,
+            limit=options.limit,
+            choices=choices_of(vars(options)),
+        )
+        for line in examples.reading.lines() if examples.reading else ():
+            self.aside.print(plain(line))
+        if options.repo:
+            set_repository(drafts=examples.drafts, pattern=options.repo)
         return planning.plan_dataset_run(
             examples=examples,
             model=options.model,

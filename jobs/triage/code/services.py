@@ -14,12 +14,12 @@ from django.db import transaction
 from django.utils import timezone
 
 from jobs.errors import Conflict, DomainError, InvalidInput
+from jobs.signals import index_built
 from jobs.triage.code import store
 from jobs.triage.code.index.build import Progress, build_index
 from jobs.triage.code.index.layout import FORMAT, READABLE_FORMATS
 from jobs.triage.code.index.reader import IndexedCode
 from jobs.triage.code.models import IndexStatus, Repository
-from jobs.triage.code.signals import index_built
 from jobs.triage.code.sources import checked_out, clean_source, is_git_url
 
 logger = logging.getLogger(__name__)

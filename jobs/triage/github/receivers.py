@@ -6,9 +6,8 @@ from django.dispatch import receiver
 from jobs.models import Job
 from jobs.review.models import ReviewItem
 from jobs.review.signals import review_decided
-from jobs.signals import job_erasing, job_finished
+from jobs.signals import index_built, job_erasing, job_finished
 from jobs.triage.code.models import IndexStatus, Repository
-from jobs.triage.code.signals import index_built
 from jobs.triage.github import posting
 from jobs.triage.github.models import GitHubRepository
 from jobs.triage.github.names import record_origin

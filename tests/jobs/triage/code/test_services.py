@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from jobs.errors import Conflict, InvalidInput
+from jobs.signals import index_built
 from jobs.triage.code.models import IndexStatus, Repository
 from jobs.triage.code.services import add_repository, find_or_add_repository, open_code
-from jobs.triage.code.signals import index_built
 from tests.support.fixtures_code import write_tree
 
 pytestmark = pytest.mark.django_db

@@ -2,7 +2,7 @@ import pytest
 
 from jobs.models import Purpose
 from jobs.triage.graph.nodes.writer import WEB_FAILED
-from jobs.triage.web import query_for
+from jobs.triage.issues.web import query_for
 from tests.fakes.loopback import LoopbackServer, Response
 from tests.support.fixtures_code import CRASH
 

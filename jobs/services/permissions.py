@@ -28,6 +28,10 @@ class Caller:
     app_user_details: Mapping[str, Any] | None = None
 
     @property
+    def user_id(self) -> int | None:
+        return self.user.pk if self.user else None
+
+    @property
     def app_user(self) -> str:
         return str(self.app_user_details["identity"]) if self.app_user_details else ""
 
@@ -44,11 +48,11 @@ class Caller:
 
     @property
     def store_scope(self) -> str:
-        return store_scope(self.user.pk if self.user else None, self.app_user)
+        return store_scope(self.user_id, self.app_user)
 
     @property
     def owns(self) -> Q:
-        return _owned_by(self.user.pk if self.user else None)
+        return _owned_by(self.user_id)
 
 
 # A command, the scheduler or the product itself. No request acts as it.
@@ -100,7 +104,7 @@ def jobs_visible_to(user: AnyUser) -> QuerySet[Job]:
 
 def check_control(caller: Caller, job: Job) -> None:
     """For all that changes a job."""
-    is_owner = (job.owner_id, job.app_user) == (caller.user and caller.user.pk, caller.app_user)
+    is_owner = (job.owner_id, job.app_user) == (caller.user_id, caller.app_user)
     if not (caller == SYSTEM or is_owner or is_reviewer(caller.user)):
         raise Forbidden("Only the job's owner or a reviewer may do that.")
 
@@ -116,7 +120,7 @@ def threads_visible_to(caller: Caller) -> QuerySet[Thread]:
 
 def find_own_thread(caller: Caller, thread_id: UUID) -> Thread | None:
     """Without its values."""
-    return next(iter(_own_threads(caller.user.pk if caller.user else None, thread_id)), None)
+    return next(iter(_own_threads(caller.user_id, thread_id)), None)
 
 
 @prepared
@@ -126,5 +130,5 @@ def _own_threads(user_id: int | None, thread_id: UUID) -> QuerySet[Thread]:
 
 def check_owner(caller: Caller, row: Thread | Assistant | Cron) -> None:
     """A reviewer reads every thread, but speaks in none but their own."""
-    if row.owner_id != (caller.user and caller.user.pk) or not (caller.user or row.app_user):
+    if row.owner_id != caller.user_id or not (caller.user or row.app_user):
         raise Forbidden(f"Only its owner may change this {row._meta.verbose_name}.")

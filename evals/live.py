@@ -32,7 +32,7 @@ Pending = TypeVar("Pending", PendingJudgement, PendingThreadJudgement)
 
 BATCH_SIZE = 16
 MOST_ATTEMPTS = 3
-# Also how long a scheduler has a job to itself.
+# A claimed job is put off by this much, so no other scheduler judges it meanwhile.
 RETRY_DELAY = timedelta(minutes=10)
 
 

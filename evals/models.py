@@ -90,7 +90,7 @@ class Result(models.Model):
 
     experiment = models.ForeignKey(Experiment, models.CASCADE, related_name="results")
     key = models.CharField(max_length=200, db_index=True)
-    # Of the input, the expected output and the setup: only results that share it are compared.
+    # A digest of the input, expected output and setup. Only results that share it are compared.
     fingerprint = models.CharField(max_length=32)
     repetition = models.PositiveSmallIntegerField(default=1)
     input = models.JSONField()
@@ -99,11 +99,11 @@ class Result(models.Model):
     setup = models.JSONField(default=dict, db_default={})
     origin = models.CharField(max_length=64, blank=True, db_default="")
 
-    # Of several turns, the latest that was started.
+    # In a conversation, the job of the latest turn that was started.
     job = models.ForeignKey(Job, models.SET_NULL, null=True, blank=True, related_name="+")
     is_done = models.BooleanField(default=False)
     output = models.JSONField(null=True, blank=True)
-    # Of each earlier turn that completed.
+    # The output of each earlier turn that completed.
     earlier_outputs = models.JSONField(default=list, db_default=[])
     answered_by = models.JSONField(default=list, db_default=[])
     error = models.TextField(blank=True)

@@ -170,7 +170,7 @@ def _find(request: HttpRequest, id: object) -> Experiment:
 
 
 def _row(pair: Pair) -> dict[str, Any]:
-    """Of several repetitions, the two that show the change best."""
+    """Compares the two repetitions that show the change best."""
     first, second = (max, min) if pair.change <= 0 else (min, max)
     before = first(pair.before, key=lambda result: result["score"])
     after = second(pair.after, key=lambda result: result["score"])

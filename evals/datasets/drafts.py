@@ -28,7 +28,7 @@ class Draft:
     origin: str = ""
 
     def __post_init__(self) -> None:
-        # Of the example as it was written: the name that --repo gives differs between machines.
+        # Taken before --repo is applied, since the name that it gives differs between machines.
         self.fingerprint = digest([self.input, self.expected, *_as_played(self.setup)])
 
 

@@ -50,7 +50,7 @@ def _is_sharegpt(turns: Any) -> TypeGuard[list[dict[str, Any]]]:
 
 
 def rows_of_columns(value: Any, fields: GraphFields) -> list[dict[str, Any]] | None:
-    """Of a whole table in one object, a column a key, as pandas and Ragas write one."""
+    """Read a table that is one object with a key for each column, as pandas and Ragas write it."""
     if not isinstance(value, dict) or not value:
         return None
     first = next(iter(value.values()))

@@ -22,7 +22,7 @@ _DECIMAL_COMMA = re.compile(r"[+-]?(0,[0-9]+|[0-9]{1,99},([0-9]{1,2}|[0-9]{4,}))
 
 
 class Fields:
-    """Of one schema. It is empty where the graph states none."""
+    """The fields of one schema. There are none where the graph states no schema."""
 
     def __init__(self, schema: dict[str, Any] | None = None) -> None:
         schema = schema or {}

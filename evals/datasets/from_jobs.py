@@ -31,7 +31,7 @@ def origin_of(job: Job) -> str:
 
 
 def is_rated_down(job: Job) -> bool:
-    """And no reviewer has since approved or corrected it."""
+    """Whether it has a thumb down, and no reviewer has approved or corrected it."""
     # A client may know only the first of a turn's runs, if a reviewer answered its question.
     ratings = Feedback.objects.filter(job__in=turn_of(job), positive=False)
     return job.review_status not in VOUCHED_FOR and ratings.exists()

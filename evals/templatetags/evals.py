@@ -93,7 +93,7 @@ def dataset_names(job: Job) -> list[str]:
 
 @register.simple_tag
 def latest_judgements(job: Job) -> list[Judgement]:
-    """Of the job, and of its thread up to there."""
+    """The latest judgement of the job, and the latest of its thread up to this turn."""
     return list(job.judgements.order_by("is_of_thread", "-pk").distinct("is_of_thread"))
 
 

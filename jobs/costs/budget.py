@@ -70,7 +70,7 @@ class Budget:
         return self.is_prepared
 
     def mark_cut_short(self) -> None:
-        """Also for a graph that saw the end of its budget coming, and stopped by itself."""
+        """Flag the job. A graph calls this too, when it stops early to stay within its budget."""
         self._job.cost_budget_exceeded = True
 
     def likely_cost_usd(self, input_chars: int, output_tokens: int) -> Decimal:

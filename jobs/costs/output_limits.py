@@ -40,7 +40,7 @@ def find_limit(options: Mapping[str, Any]) -> int | None:
 
 
 def longest_reply(model: str) -> int | None:
-    """Of one of OpenAI's models, for a client that does not say: its own SDK, or a gateway's."""
+    """The output limit of an OpenAI model, which its own SDK and gateways do not state."""
     return _openai_profiles().get(model.removeprefix("openai/"), {}).get("max_output_tokens")
 
 

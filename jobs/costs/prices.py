@@ -109,7 +109,7 @@ class Price:
         return self.knows_tier and has_rates and self._cost(usage) is not None
 
     def output_rate(self, usage: Usage) -> Decimal:
-        """Of one token of the dearest kind, after this prompt. Long prompts have higher rates."""
+        """The price of the dearest kind of output token. It is higher after a long prompt."""
         kinds = [
             name.removesuffix("_mtok") + "_tokens"
             for name, rate in vars(self.rates).items()
@@ -152,7 +152,7 @@ class PriceList:
     def find(
         self, *models: str, provider: str = "", tier: str = "", at: datetime | None = None
     ) -> Price | None:
-        """Of the first of these names that has one."""
+        """The price of the first of these models that has one."""
         for model in filter(None, map(str.lower, models)):
             if entry := self._own.get(model) or self._own.get(_DATE_SUFFIX.sub("", model)):
                 return Price.per_million(**entry)

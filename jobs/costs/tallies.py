@@ -118,7 +118,7 @@ def subjects_of(job: Job, counter: SpendingCap | Tally) -> list[Subject]:
 def spending_of(
     subject: Subject, start: datetime, end: datetime | None, *, without: Job | None = None
 ) -> Spending:
-    """Of the jobs submitted between two midnights. `without` is one that has not finished."""
+    """What the jobs submitted between two midnights spent, but for the unfinished `without`."""
     tally = Tally.objects.filter(scope=subject.scope, metadata_key=subject.metadata_key)
     jobs = subject.jobs().filter(created_at__gte=start)
     if end:

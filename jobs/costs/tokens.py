@@ -54,7 +54,7 @@ def total(estimates: Iterable[Estimate]) -> Estimate:
 
 
 def blocks_of(message: Any) -> list[Any]:
-    """Of a LangChain message, or of one as a provider's SDK takes it. There is at least one."""
+    """The content blocks, at least one, of a message in LangChain's or a provider's form."""
     if isinstance(message, BaseMessage):
         # Not `getattr`, since Pydantic is slow to say that a field is missing.
         content, calls = message.content, vars(message).get("tool_calls")
@@ -85,7 +85,7 @@ def estimate(content: Any) -> Estimate:
 
 
 def estimate_json(value: Any) -> Estimate:
-    """Of tool schemas and arguments, whose keys the model reads too."""
+    """For tool schemas and arguments, where the keys count as tokens too."""
     return estimate_text(_as_json(value))
 
 

@@ -1,4 +1,4 @@
-"""One stretch of a job on one worker: from its claim until it ends, waits or is handed on."""
+"""One attempt at a job on one worker: from its claim until it ends, waits or is handed on."""
 
 import contextvars
 import logging
@@ -76,12 +76,12 @@ class Attempt:
             if self._outcome is None:
                 self._outcome = hand_on
             self._unfinished.discard(threading.current_thread())
-            self._lease.news.set()
+            self._lease.wake_up.set()
 
     def _watch(self) -> Outcome:
         """Return what is to become of the job, once all that it wrote is stored."""
         while True:
-            self._lease.news.wait(WATCH_SECONDS)
+            self._lease.wake_up.wait(WATCH_SECONDS)
             self._lease.check()
             if self._outcome is not None:
                 break

@@ -25,7 +25,7 @@ AGENT_ERRORS = "agent_errors"
 
 
 class Recorder(Meter):
-    """Also the job's meter, since LangChain calls every callback for every token."""
+    """It is the job's meter too: a second callback would be called for every token."""
 
     def __init__(self, journal: Journal, budget: Budget) -> None:
         super().__init__()

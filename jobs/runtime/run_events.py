@@ -62,7 +62,7 @@ class RunEvents:
         return self._checkpoint(data) if mode == "checkpoints" else data
 
     def _checkpoint(self, data: dict[str, Any]) -> dict[str, Any]:
-        """Of its configs only the place is kept, as the rest may hold secrets."""
+        """Keeps only the ids from the checkpoint's configs, as the rest may hold secrets."""
         own = checkpoint_json(data["config"], self._thread_id)
         parent = data["parent_config"] and checkpoint_json(data["parent_config"], self._thread_id)
         return data | {

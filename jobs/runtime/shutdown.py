@@ -22,13 +22,13 @@ class Leftover:
 
     @property
     def weight(self) -> int:
-        """As how many hung steps it counts. First it gets as long to end as a drain would give."""
-        patient_since = time.monotonic() - settings.AGENTOPS_DRAIN_SECONDS
-        if not self.unfinished or self.left_at > patient_since:
+        """How many hung steps it counts as: none until it has had a drain's time to end."""
+        a_drain_ago = time.monotonic() - settings.AGENTOPS_DRAIN_SECONDS
+        if not self.unfinished or self.left_at > a_drain_ago:
             return 0
         if loop_watch.blocker is self.job:  # No async graph can run here again.
             return int(settings.AGENTOPS_HUNG_STEP_LIMIT)
-        return int(self.limit_at < patient_since)
+        return int(self.limit_at < a_drain_ago)
 
 
 class Shutdown:
@@ -65,7 +65,7 @@ class Shutdown:
 
     @property
     def leftovers(self) -> list[Leftover]:
-        """Those that still run."""
+        """The abandoned steps that still run."""
         with self._lock:
             self._leftovers = [each for each in self._leftovers if each.unfinished]
             return list(self._leftovers)

@@ -175,7 +175,7 @@ def list_checkpoints(job: Job) -> list[SavedCheckpoint]:
 
 
 def _next_nodes(job: Job, triggers: list[str], blobs: str | None) -> list[str]:
-    """Those that an edge leads to, that a `Send` names, or whose join is complete."""
+    """The nodes that an edge leads to, that a `Send` names, or whose join is complete."""
     nodes = {name.removeprefix(_TRIGGER_PREFIX) for name in triggers}
     for channel, (kind, encoded) in json.loads(blobs or "{}").items():
         [(_, blob)] = join_blobs(job.checkpoint_key, [(kind, b64decode(encoded))])

@@ -26,7 +26,7 @@ def checkpoint_rows(
     metadata: Mapping[str, Any],
     new_versions: ChannelVersions,
 ) -> tuple[Row, list[Row]]:
-    """Its own row, and its blobs'. Of the config only the place is kept: it may hold secrets."""
+    """The rows of a checkpoint and its blobs. The config may hold secrets, so only ids are kept."""
     configurable = config["configurable"]
     namespace = configurable["checkpoint_ns"]
     inline, blobs = {}, []

@@ -233,7 +233,7 @@ class JobCheckpointer(CheckpointReader):
         return None if self._is_empty else await super().aget_tuple(config)
 
     def _must_store(self, row: Row) -> bool:
-        """That of the input can go with the next one, if no node runs in between."""
+        """The input's checkpoint is committed with the next, unless a node runs between them."""
         is_input = not row["ns"] and row["metadata"].get("source") == "input"
         return not (is_input and self._has_start_step())
 

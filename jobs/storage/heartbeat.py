@@ -18,7 +18,7 @@ from jobs.storage.leases import Lease, process_name
 
 logger = logging.getLogger(__name__)
 
-# Also how soon a worker learns that a job was taken from it.
+# A worker learns at its next beat that a job was taken from it.
 BEAT_SECONDS = 0.4
 BEATS_PER_LEASE = 6
 # How long an ending process waits for its row to be removed.

@@ -107,7 +107,7 @@ class Lease:
     token: UUID | None
     lost: threading.Event = field(default_factory=threading.Event)
     # Wakes the slot: set when the lease is lost, or the graph has ended.
-    news: threading.Event = field(default_factory=threading.Event)
+    wake_up: threading.Event = field(default_factory=threading.Event)
     renewed_at: float = field(default_factory=time.monotonic)
     # Why a write was refused. Later ones build on it, so they are refused too.
     refusal: Exception | None = None
@@ -124,7 +124,7 @@ class Lease:
 
     def lose(self) -> None:
         self.lost.set()
-        self.news.set()
+        self.wake_up.set()
 
     def settle(self, outcome: Callable[[Job], None]) -> None:
         """Give the locked row to a function that releases the job, if the job is still ours."""

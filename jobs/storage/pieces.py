@@ -82,7 +82,7 @@ def split_json(value: Any, known: Container[bytes]) -> tuple[bytes, NewPieces] |
 
 
 def piece_rows(new: NewPieces) -> list[Row]:
-    """As the statement of `jobs.storage.writer` takes them."""
+    """The pieces in the form that the statement of `jobs.storage.writer` takes."""
     return [
         {
             "digest": rf"\x{digest.hex()}",
@@ -121,7 +121,7 @@ def sweep_soon(thread_ids: Collection[UUID]) -> None:
 
 
 def sweep_pieces() -> None:
-    """Of the threads that were busy when their sweep was due."""
+    """Delete the unused pieces of threads that were busy when they lost checkpoints or jobs."""
     due = Thread.objects.filter(has_unused_pieces=True).values_list("pk", flat=True)
     sweep(due[:SWEEPS_AT_ONCE], _sweep, noun="thread")
 

@@ -96,7 +96,7 @@ def _events_in(entries: list[Any], after: str) -> list[StreamEvent]:
 
 
 class _Reads:
-    """Those that one piece of news brings about share a command."""
+    """Readers that one notification wakes share one Redis command."""
 
     def __init__(self) -> None:
         # A command names a key once, so a run's readers at other places go in further commands.
@@ -200,7 +200,7 @@ class _News:
 
 
 def _ended(job_ids: set[str]) -> set[str]:
-    """One that was erased has ended too."""
+    """The jobs that have ended. An erased job counts as ended."""
     with suppress(*OUTAGES), released_connection():
         return job_ids - set(map(str, _active(list(job_ids))))
     return set()

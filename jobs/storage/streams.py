@@ -91,7 +91,7 @@ class RunStream:
         if complete:
             self.send(COMPLETE, b"")
         self.is_closed = True
-        _sender.hurry(self).wait(CLOSE_SECONDS)
+        _sender.flush(self).wait(CLOSE_SECONDS)
 
 
 def announce(job: Job) -> None:
@@ -119,7 +119,7 @@ class _Sender:
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)
         self._thread: threading.Thread | None = None
-        # Of each run, and under None of all.
+        # By run, with the total of all runs under None.
         self._unsent_bytes: Counter[RunStream | None] = Counter()
         self._resting_until = 0.0
 
@@ -137,7 +137,7 @@ class _Sender:
                 self._wake()
             self._waiting[stream].append(event)
 
-    def hurry(self, stream: RunStream) -> threading.Event:
+    def flush(self, stream: RunStream) -> threading.Event:
         """The event is set once all that the run has put is sent, or dropped."""
         with self._lock:
             self._waiting.setdefault(stream, [])
@@ -207,7 +207,7 @@ def _commands(batches: Batches, news: set[str]) -> Iterator[tuple[str | bytes | 
             last, packed = events[-1], ormsgpack.packb([event[:3] for event in events])
             trim = ("MINID", f"{stream.began}-{last.oldest}") if last.oldest > 1 else ()
             yield "XADD", stream.key, *trim, f"{stream.began}-{last.number}", "events", packed
-        # Again and again, since Redis may have been emptied.
+        # The expiry is set again and again, since Redis may have been emptied.
         if events and now > stream.renewed_at + RENEW_SECONDS:
             stream.renewed_at = now
             yield "EXPIRE", stream.key, KEEP_WHILE_RUNNING_SECONDS

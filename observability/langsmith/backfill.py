@@ -38,7 +38,7 @@ class Outcome(StrEnum):
 
 
 def not_compared() -> Q:
-    """Of jobs: traced, and not yet compared with LangSmith."""
+    """Selects the jobs that are traced, and not yet compared with LangSmith."""
     compared = Comparison.objects.filter(job=OuterRef("pk"))
     return Q(langsmith_run_id__isnull=False) & ~Q(Exists(compared))
 

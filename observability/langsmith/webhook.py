@@ -90,7 +90,7 @@ def _has_the_secret(request: Request) -> bool:
 
 
 def _hash(text: str) -> bytes:
-    """Of one length, so that timing does not tell the secret's either."""
+    """Digests have one length, so timing does not reveal the length of the secret."""
     return hashlib.sha256(text.encode(errors="replace")).digest()
 
 

@@ -39,7 +39,7 @@ class Payer(ABC):
     def charge(
         self, call: "ModelCall", bill: Bill, reply: Any, error: BaseException | None
     ) -> None:
-        """Also for a reply that was never admitted, such as one from LangChain's cache."""
+        """Count an ended try. A reply from LangChain's cache comes here with no `admit`."""
 
     def store(self) -> None:
         """Make what was admitted or charged so far survive a crash."""

@@ -112,7 +112,7 @@ class SdkCall(ModelCall):
 
 
 def install() -> None:
-    """Of the SDKs that have been imported by now. To import one takes a second."""
+    """Wrap the SDKs that have been imported by now. Importing one here would take a second."""
     for name in list(_unwrapped):
         module = sys.modules.get(f"{name}._base_client")
         if module and hasattr(module, "AsyncAPIClient"):

@@ -170,16 +170,6 @@ class PriceList:
         return price.cost(Usage.of_span(span)) if price and span.tokens else None
 
 
-def cost_of(usage: Usage, *, model: str, provider: str = "") -> Decimal | None:
-    """By the settings and genai-prices alone, so with no query."""
-    price = PriceList().find(model, provider=provider)
-    return price.cost(usage) if price else None
-
-
-def cost_of_span(span: Span) -> Decimal | None:
-    return PriceList.load().cost_of_span(span)
-
-
 @lru_cache(maxsize=256)
 def provider_at(url: str) -> str:
     """Who serves this address, where a client of OpenAI's protocol is pointed at another host."""

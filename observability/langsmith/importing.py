@@ -5,10 +5,9 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
-from jobs.costs.prices import PRECISION, cost_of_span
-from jobs.lib.text import clip_text
+from jobs.costs.prices import PRECISION, PriceList
 from jobs.models import Job, Span, SpanKind, SpanSource, SpanStatus
-from jobs.runtime.spans import LONGEST_NAME
+from jobs.runtime.spans import span_name
 from observability.langsmith.api import Json
 from observability.langsmith.runs import RECORD
 
@@ -78,7 +77,7 @@ def _add_usage(span: Span, run: Json) -> None:
     span.cache_read_tokens = details.get("cache_read") or 0
     span.cache_write_tokens = details.get("cache_creation") or 0
     # LangSmith may show a zero where it knows no price.
-    span.cost_usd = _cost(run) or cost_of_span(span)
+    span.cost_usd = _cost(run) or PriceList.load().cost_of_span(span)
     if span.cost_usd is None and (metadata.get("usage_metadata") or {}).get("total_cost") == 0:
         span.cost_usd = Decimal(0)
 
@@ -97,4 +96,4 @@ def _cost(run: Json) -> Decimal:
 
 
 def _name(value: Any) -> str:
-    return clip_text(str(value or ""), LONGEST_NAME)
+    return span_name(value or "")

@@ -12,7 +12,7 @@ from django.core.management.base import BaseCommand, CommandError
 from agentops_site.management.worker_options import DEFAULT_SLOTS, add_processes_argument
 from agentops_site.serving.children import supervise, workers
 from jobs import signals
-from jobs.costs.prices import Usage, cost_of
+from jobs.costs.prices import PriceList
 from jobs.graphs.loading import load_failures
 from jobs.lib.release import current_release
 from jobs.runtime.shutdown import shutdown
@@ -44,7 +44,7 @@ class Command(BaseCommand):
         for failure in load_failures().values():
             self.stderr.write(failure)
         # The price list takes a while to load, which the first job should not pay for.
-        cost_of(Usage(), model="gpt-4o")
+        PriceList().find("gpt-4o")
         gc.freeze()  # What is loaded by now stays, so no collection need walk it again.
         self.stdout.write(f"Worker started, with {slots} slots.")
         self.stdout.flush()

@@ -8,9 +8,9 @@ class EvalsConfig(AppConfig):
     def ready(self) -> None:
         from evals.checks import check_rubrics
         from evals.datasets.services import learn_from_review
+        from evals.ledger_scores import connect_ledger
         from evals.live import draw_for_judging
         from evals.quality import judged_quality
-        from evals.report_scores import connect_reports
         from evals.retention import forget_job
         from jobs.review.signals import review_decided
         from jobs.signals import job_erasing, job_finished
@@ -20,5 +20,5 @@ class EvalsConfig(AppConfig):
         job_finished.connect(draw_for_judging)
         job_erasing.connect(forget_job)
         review_decided.connect(learn_from_review)
-        connect_reports()
+        connect_ledger()
         register_quality_source(judged_quality)

@@ -88,6 +88,9 @@ job_finished = IsolatedSignal()
 # job. For messages that carry a copy of the job, which no receiver changes from here on.
 job_publishing = IsolatedSignal()
 
+# job_ids. Sent in the transaction that drops these jobs' checkpoints and their spans' contents.
+contents_pruned = Signal()
+
 # job. Sent before a job is erased, for apps that hold copies of it. A failure stops the erasure.
 job_erasing = Signal()
 

@@ -12,7 +12,7 @@ from jobs.costs.tallies import repricing
 from jobs.models import Job, Span, SpanKind
 from jobs.models.span import CostNote
 from jobs.services.lifecycle import lock_job
-from observability.dashboard.rollups import mark_for_rerolling
+from observability.ledger.recording import record_again
 from observability.models import JobTraceSummary
 from observability.summaries import compute_summary
 
@@ -58,7 +58,8 @@ def _refresh(job: Job, new_spans: Sequence[Span]) -> bool:
     if is_changed:
         job.running_cost_usd = cost
         job.save(update_fields=["running_cost_usd"])
-        mark_for_rerolling(jobs=[job])
+    if is_changed or new_spans:
+        record_again(job_ids=[job.pk])
     return is_changed
 
 

@@ -1,4 +1,4 @@
-"""Computes a job's summary from its spans."""
+"""Computes a job's summary from its spans, and enters the job in the ledger."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -12,24 +12,26 @@ from django.utils import timezone
 from jobs.lib.money import MAX_USD, MICRODOLLAR, round_usd
 from jobs.lib.prepared import prepared
 from jobs.models import Job, Span, SpanKind, SpanStatus
+from jobs.search.properties import SPAN_FIELDS, Properties
+from observability.ledger.recording import record_finishing
 from observability.models import JobTraceSummary
 
 Stats = list[dict[str, Any]]
 
-_COUNTED = (
-    *("parent_id", "kind", "agent", "status", "started_at", "ended_at", "model"),
-    *("input_tokens", "output_tokens", "cost_usd", "cost_note", "held_usd"),
-)
-
 
 def summarise_finishing_job(*, job: Job, **kwargs: Any) -> None:
-    job.summary = compute_summary(job)
+    spans = _spans_of(job.pk)
+    job.summary = _summary(job, spans)
     job.summary.save(force_insert=True)
+    record_finishing(Properties(job, spans))
 
 
 def compute_summary(job: Job) -> JobTraceSummary:
     """Unsaved. Saving it replaces an earlier one."""
-    spans = _spans_of(job.pk)
+    return _summary(job, _spans_of(job.pk))
+
+
+def _summary(job: Job, spans: list[Span]) -> JobTraceSummary:
     calls = [span for span in spans if span.kind == SpanKind.MODEL]
     counted = [span for span in spans if span.is_agent_step or span.kind == SpanKind.MODEL]
     agents = _stats(counted, lambda span: span.agent, _agent_stats)
@@ -53,7 +55,7 @@ def compute_summary(job: Job) -> JobTraceSummary:
 
 @prepared
 def _spans_of(job_id: UUID) -> QuerySet[Span]:
-    return Span.objects.filter(job=job_id).order_by("started_at").only(*_COUNTED)
+    return Span.objects.filter(job=job_id).order_by("started_at").only(*SPAN_FIELDS)
 
 
 def round_keeping_sum(amounts: Sequence[Decimal]) -> list[Decimal]:

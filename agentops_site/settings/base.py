@@ -56,6 +56,7 @@ INSTALLED_APPS = [
     "jobs.triage.issues",
     "jobs.triage.github",
     "observability",
+    "observability.ledger",
     "observability.dashboard",
     "observability.reports",
     "observability.alerts",

@@ -1,20 +1,17 @@
 """Gives the console's list of jobs the API's filters."""
 
-from dataclasses import replace
-from datetime import MAXYEAR, datetime, timedelta
 from typing import Any
-from uuid import UUID
 
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, QueryDict
-from django.utils.dateparse import parse_datetime
 
 from jobs.console.filter_bar import FilterBar
 from jobs.console.job_rows import FEW_MATCHES, as_filter, with_id
-from jobs.console.lists import CURSOR, BoundedCount, KeysetChangeList, bounded_count
+from jobs.console.lists import BoundedCount, KeysetChangeList, bounded_count
 from jobs.errors import InvalidInput
 from jobs.models import Job
-from jobs.search.filters import Selection, is_filter, select_jobs
+from jobs.search.conversations import conversations_across_turns
+from jobs.search.filters import Filters, Selection, is_filter
 from jobs.search.matches import Matches
 
 # What the admin's own menus, search box and pages put in the address.
@@ -41,10 +38,10 @@ class JobChangeList(KeysetChangeList):
         else:
             query.appendlist(name, value)
         try:
-            self.selection = select_jobs(jobs, query)
+            self.selection = Filters(query).select(jobs)
         except InvalidInput as error:
             self.bar.error = error.message
-            self.selection = Selection(Matches(jobs.none(), []), "", is_complete=True)
+            self.selection = Selection(Matches(jobs.none()))
         self.bar.is_complete = self.selection.is_complete
         self.bar.is_limited = self.selection.is_limited
         return self.selection.matches.all()
@@ -54,28 +51,14 @@ class JobChangeList(KeysetChangeList):
         excerpts = self.selection.excerpts(self.result_list)
         for job in self.result_list:
             job.excerpt = excerpts.get(job.pk, ())
-        if self.stopped_at and not hasattr(self, "next_page_url"):
-            self.searched_back_to, self.multi_page = self.stopped_at, True
-            self.next_page_url = self.get_query_string({CURSOR: f"{self.stopped_at}_{UUID(int=0)}"})
-            self.result_count = self.count()
+        if not self.cursor:
+            self.conversations = conversations_across_turns(self.selection)
 
     def count(self) -> BoundedCount:
         matches = self.selection.matches
         if not matches.terms:
             return super().count()
-        if matches.stride:
-            # Shown as "50+", since counting would take the search that the page was spared.
-            count = BoundedCount(len(self.result_list) + 1)
-            count.limit = len(self.result_list)
-            return count
         return bounded_count(matches.newest(FEW_MATCHES + 1), FEW_MATCHES)
 
     def page_rows(self, after: Q) -> QuerySet[Job]:
-        matches = replace(self.selection.matches, jobs=self.selection.matches.jobs.filter(after))
-        jobs, self.stopped_at = matches.page(self.list_per_page + 1, self._just_after_cursor())
-        return jobs
-
-    def _just_after_cursor(self) -> datetime | None:
-        at = parse_datetime(self.cursor.rpartition("_")[0])
-        is_usable = at and at.tzinfo and at.year < MAXYEAR
-        return at + timedelta.resolution if at and is_usable else None
+        return self.selection.matches.filter(after).newest(self.list_per_page + 1)

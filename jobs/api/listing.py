@@ -1,25 +1,24 @@
 """Filters and pages of lists. No list counts its rows."""
 
-from datetime import datetime
 from typing import Any, TypeVar
 
 from django.core.exceptions import ValidationError
 from django.db import DataError
+from django.db.models import Q
 from django.http import HttpResponse
-from django.utils import timezone
 from django_filters.rest_framework import DjangoFilterBackend
 from drf_spectacular.openapi import AutoSchema
 from drf_spectacular.utils import OpenApiParameter
 from rest_framework.exceptions import NotFound
 from rest_framework.generics import ListAPIView
-from rest_framework.pagination import Cursor, CursorPagination
+from rest_framework.pagination import CursorPagination
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.errors import InvalidInput
 from jobs.http import MOST_NAMED, ignored_header
 from jobs.lib.text import clip_text
-from jobs.search.filters import INDEXED, JobFilter, is_applied, select_jobs
+from jobs.search.filters import INDEXED, Filters, JobFilter, is_applied
 from jobs.search.matches import Matches
 
 AnyResponse = TypeVar("AnyResponse", bound=HttpResponse)
@@ -30,7 +29,6 @@ class NewestFirst(CursorPagination):
     page_size = 50
     page_size_query_param = "limit"
     max_page_size = 200
-    stopped_at: datetime | None = None
 
     def paginate_queryset(self, queryset: Any, request: Request, view: Any = None) -> Any:
         try:
@@ -42,19 +40,13 @@ class NewestFirst(CursorPagination):
 
     def _enough_of(self, matches: Matches, request: Request) -> Any:
         offset, reverse, position = self.decode_cursor(request) or (0, False, None)
-        if reverse or not matches.terms:
+        if reverse:
             return matches.all()
-        before = datetime.fromisoformat(str(position)) if position else None
-        if before and timezone.is_naive(before):
-            before = timezone.make_aware(before)
-        count = offset + (self.get_page_size(request) or 0) + 1
-        jobs, self.stopped_at = matches.page(count, before)
-        return jobs
+        if position:
+            matches = matches.filter(Q(created_at__lt=position))
+        return matches.newest(offset + (self.get_page_size(request) or 0) + 1)
 
     def get_paginated_response(self, data: Any) -> Response:
-        if self.stopped_at and not self.has_next:
-            older = self.encode_cursor(Cursor(0, False, str(self.stopped_at)))  # type: ignore[arg-type]
-            return Response({"results": data, "next": older, "searched_back_to": self.stopped_at})
         return Response({"results": data, "next": self.get_next_link()})
 
     def get_paginated_response_schema(self, schema: Any) -> dict[str, Any]:
@@ -75,12 +67,12 @@ class FilteredSchema(AutoSchema):
 class JobListing(ListAPIView):
     schema = FilteredSchema()
     pagination_class = NewestFirst
-    # For the schema: `select_jobs` applies them.
+    # For the schema: `Filters` applies them.
     filter_backends = [DjangoFilterBackend]
     filterset_class = JobFilter
 
     def list(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        selection = select_jobs(self.get_queryset(), request.query_params, user=request.user)
+        selection = Filters(request.query_params, request.user).select(self.get_queryset())
         jobs: list[Any] = list(self.paginate_queryset(selection.matches) or ())  # type: ignore[arg-type]
         results, excerpts = self.get_serializer(jobs, many=True).data, selection.excerpts(jobs)
         for job, result in zip(jobs, results, strict=True) if selection.words else ():

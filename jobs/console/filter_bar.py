@@ -11,9 +11,9 @@ from django.utils.dateparse import parse_datetime
 from django_filters import MultipleChoiceFilter
 
 from jobs.console.lists import CURSOR
-from jobs.search.filters import METADATA, JobFilter, is_applied
+from jobs.search.filters import JobFilter, is_applied
+from jobs.search.terms import METADATA
 
-DATES = ("created_after", "created_before")
 # What the form offers. The address takes every filter.
 ADDABLE = ("tag", "metadata", "owner", "app_user", "error", "release", "node", "tool", "model")
 # Where one of these is given twice, only the last value applies.
@@ -36,7 +36,13 @@ class FilterBar:
 
     addable = ADDABLE
 
-    def __init__(self, query: QueryDict, *, shown_elsewhere: Collection[str]) -> None:
+    def __init__(
+        self, query: QueryDict, *, shown_elsewhere: Collection[str], dated_by: str = "created"
+    ) -> None:
+        self.dated_by, dates = (
+            dated_by,
+            {side: f"{dated_by}_{side}" for side in ("after", "before")},
+        )
         self.error, self.is_complete, self.is_limited = "", True, False
         pairs = [(name, value) for name, value in _pairs(query) if name != CURSOR]
         own = [(name, value) for name, value in pairs if name not in shown_elsewhere]
@@ -46,8 +52,8 @@ class FilterBar:
             for pair in own
             if is_applied(*pair)
         ]
-        self.kept = [(name, value) for name, value in pairs if name not in DATES]
-        self.dates = {name: _as_utc_input(query.get(name, "")) for name in DATES}
+        self.kept = [(name, value) for name, value in pairs if name not in dates.values()]
+        self.dates = {side: _as_utc_input(query.get(name, "")) for side, name in dates.items()}
 
 
 def address(pairs: list[tuple[str, str]]) -> str:

@@ -13,11 +13,9 @@ from django.http import HttpRequest, QueryDict
 from jobs.graphs.registry import graph_names
 from jobs.lib.text import clean_text
 from jobs.models import Job, Thread
-from jobs.search.filters import select_jobs
-from jobs.search.indexing import catch_up
+from jobs.search.filters import Filters
 from jobs.search.matches import Matches
 from jobs.search.models import Entry
-from jobs.search.terms import word_term
 from jobs.search.texts import LONGEST_TITLE, title_of
 
 FEW_MATCHES = 200
@@ -26,9 +24,11 @@ LARGE_JOB_FIELDS = (
     "output",
     "corrected_output",
     "metadata",
+    "thread_metadata",
     "default_answer",
     "error_traceback",
 )
+_QUOTES = "\"'“”„‘’«»"
 _ID_PREFIX = re.compile(r"[0-9a-f]{8,32}")
 
 
@@ -68,14 +68,14 @@ def with_titles(rows: QuerySet[Any]) -> QuerySet[Any]:
 def as_filter(text: str) -> tuple[str, str]:
     """What the search box was given: `id` (or its start), `tag:name`, or else words."""
     text = clean_text(text).strip()
+    text = text.strip(_QUOTES) or text
     if text.startswith("tag:") and text != "tag:":
         return "tag", text.removeprefix("tag:")
     digits = text.lower().replace("-", "")
-    if _ID_PREFIX.fullmatch(digits) and Job.objects.filter(with_id(digits)).exists():
-        # An order number may happen to begin some job's id.
-        catch_up()
-        if not (text.isdigit() and Matches(Job.objects.all(), [word_term(text)]).newest(1)):
-            return "id", digits
+    is_id = _ID_PREFIX.fullmatch(digits) and Job.objects.filter(with_id(digits)).exists()
+    # An order number may happen to begin some job's id.
+    if is_id and not (text.isdigit() and _matches("q", text).newest(1).exists()):
+        return "id", digits
     return "q", text
 
 
@@ -90,12 +90,15 @@ def search_jobs(rows: QuerySet[Any], text: str, *, window: int = FEW_MATCHES) ->
         return rows
     if name == "id":
         return rows.filter(with_id(value, via=job))
-    query = QueryDict(urlencode({name: value}))
-    matches = select_jobs(Job.objects.all(), query).matches
+    matches = _matches(name, value)
     found = list(matches.newest(window).values_list("pk", flat=True)[:window])
     # Where many jobs match, it is quicker to begin with the rows.
     among = found if len(found) < window else matches.all().values("pk")
     return rows.filter(Q((f"{job}id__in", among)))
+
+
+def _matches(name: str, value: str) -> Matches:
+    return Filters(QueryDict(urlencode({name: value}))).select(Job.objects.all()).matches
 
 
 def _to_job(rows: QuerySet[Any]) -> str:

@@ -15,3 +15,12 @@ def format_usd(amount: Decimal | float) -> str:
     """`$0.20`, `$0.0075`, `$0.000123`: cents always, and more places only where needed."""
     dollars, _, fraction = f"{round_usd(Decimal(str(amount))):,f}".partition(".")
     return f"${dollars}.{fraction.rstrip('0').ljust(2, '0')}"
+
+
+def to_nanodollars(amount: Decimal) -> int:
+    """Whole numbers add up faster than decimals, and as exactly."""
+    return round(amount.scaleb(9))
+
+
+def from_nanodollars(amount: int) -> Decimal:
+    return Decimal(amount).scaleb(-9)

@@ -128,6 +128,9 @@ class Job(models.Model):
     start_after = models.DateTimeField(null=True, blank=True)
     tags = ArrayField(models.CharField(max_length=100), default=list, blank=True)
     metadata = models.JSONField(default=dict, blank=True)
+    thread_metadata = models.JSONField(
+        null=True, blank=True, help_text="Its thread's, as it was when the job joined it."
+    )
     model = models.CharField(max_length=200, blank=True, help_text="Overrides AGENTOPS_MODEL.")
     max_cost_usd = models.DecimalField("budget (USD)", max_digits=10, decimal_places=6)
     timeout_seconds = models.PositiveIntegerField()
@@ -291,6 +294,14 @@ class Job(models.Model):
         if self.purpose == Purpose.EVAL:
             return f"eval:{self.thread_id or self.pk}"
         return store_scope(self.owner_id, self.app_user)
+
+    @property
+    def all_metadata(self) -> dict[str, Any]:
+        """A turn inherits its thread's. One that kept no copy of that goes by what it is now."""
+        inherited = self.thread_metadata
+        if inherited is None:
+            inherited = self.thread.metadata if self.thread else {}
+        return {**inherited, **self.metadata}
 
     @property
     def served_output(self) -> Any:

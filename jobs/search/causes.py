@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Sequence
 from datetime import datetime
+from http import HTTPStatus
 from typing import NamedTuple
 
 from jobs.models import Job, Span, SpanKind, SpanStatus
@@ -17,8 +18,10 @@ _VARYING = (
     # The host says which service failed. The rest differs from call to call.
     (re.compile(r"(\w+://[^\s/'\"]+)/[^\s'\"]+"), r"\1/…"),
     (re.compile(r"\b[a-z]{2,10}[_-](?=\w*[A-Z])[A-Za-z0-9]{12,}\b"), "#"),
-    (re.compile(r"(?a)(?<![\w-])(?=[\w-]*\d)[\w-]+(?:[.,:]\d[\w-]*)*"), "#"),
 )
+_NUMBERED = re.compile(r"(?a)(?<![\w-])(?=[\w-]*\d)[\w-]+(?:[.,:]\d[\w-]*)*")
+_BEFORE_STATUS = re.compile(r"(?i)(?:(?<![a-z])(?:code|status|http)|(?:http|\b)error)\W{0,4}$")
+_PHRASES = {str(status.value): status.phrase for status in HTTPStatus if status >= 300}
 
 
 class Cause(NamedTuple):
@@ -45,7 +48,18 @@ def without_ids(message: str) -> str:
     message = " ".join(message.split())[: 3 * LONGEST_MESSAGE]
     for pattern, replacement in _VARYING:
         message = pattern.sub(replacement, message)
-    return message[:LONGEST_MESSAGE]
+    return _NUMBERED.sub(_keep_status, message)[:LONGEST_MESSAGE]
+
+
+def _keep_status(number: re.Match[str]) -> str:
+    """An HTTP status stays, since a 429 and a 401 are different causes."""
+    before, after = number.string[: number.start()], number.string[number.end() :].lstrip()
+    if re.fullmatch("[3-5][0-9]{2}", number[0]) and (
+        _BEFORE_STATUS.search(before[-20:])
+        or after.startswith((_PHRASES.get(number[0], "\0"), "Client Error", "Server Error"))
+    ):
+        return number[0]
+    return "#"
 
 
 def _failed_node(spans: Sequence[Span], error: str) -> str:

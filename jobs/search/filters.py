@@ -1,30 +1,33 @@
 """The filters of jobs, which the API, the console and the reports all take by the same names."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from datetime import UTC, time
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC
+from typing import Any, TypeVar
+from uuid import UUID
 
 import django_filters
 from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
-from django.db.models import QuerySet
+from django.db.models import Model, QuerySet
 from django.http import QueryDict
 from django_filters.fields import IsoDateTimeField
 
 from jobs.errors import InvalidInput
 from jobs.lib.text import clean_text
 from jobs.models import Job, Purpose, ReviewStatus
-from jobs.search.indexing import catch_up
-from jobs.search.matches import Matches, stride_for
+from jobs.search.indexing import unindexed_among
+from jobs.search.matches import Matches
 from jobs.search.models import Entry
-from jobs.search.terms import filter_term, term, word_term
+from jobs.search.terms import METADATA, filter_term, term, word_term
 from jobs.search.words import excerpt, normalise, query_words
 from jobs.services.permissions import AnyUser, is_reviewer
 from jobs.states import FINAL_STATUSES, JobStatus
-from jobs.storage.tags import has_tag
 
-METADATA = "metadata."
+Row = TypeVar("Row", bound=Model)
+
+TIMES = ("created_after", "created_before", "finished_after", "finished_before")
+YES_OR_NO = [("true", "Yes"), ("false", "No")]
 LONGEST_QUERY = 1000
 # A query with no word in it, such as `%`, is looked for in this many of the newest jobs.
 LITERAL_WINDOW = 2000
@@ -38,6 +41,7 @@ INDEXED = {
     "release": "The version of the graphs that ran it.",
     "app_user": "The identity of one of the app's own users.",
     "rating": "up or down.",
+    "without": "What the job itself lacks: owner, app_user, tag or metadata.KEY.",
     **{kind: f"A {kind} that it ran." for kind in ("node", "tool", "model")},
     **{f"failed_{kind}": f"A {kind} that erred in it." for kind in ("node", "tool", "model")},
 }
@@ -67,35 +71,31 @@ class JobFilter(django_filters.FilterSet):
     owner = django_filters.CharFilter(method="by_owner")
     thread_id = django_filters.UUIDFilter()
     replay_of = django_filters.UUIDFilter()
-    finished = django_filters.ChoiceFilter(
-        choices=[("true", "Yes"), ("false", "No")], method="by_finished"
-    )
+    is_replay = django_filters.ChoiceFilter("replay_of", choices=YES_OR_NO, method="by_presence")
+    finished = django_filters.ChoiceFilter("finished_at", choices=YES_OR_NO, method="by_presence")
     created_after = MomentFilter("created_at", "gte")
     created_before = MomentFilter("created_at", "lt")
+    finished_after = MomentFilter("finished_at", "gte")
+    finished_before = MomentFilter("finished_at", "lt")
 
     class Meta:
         model = Job
         fields = ()
 
-    def by_finished(self, jobs: QuerySet[Job], name: str, value: str) -> QuerySet[Job]:
-        return jobs.filter(finished_at__isnull=value == "false")
+    def by_presence(self, jobs: QuerySet[Job], field: str, value: str) -> QuerySet[Job]:
+        return jobs.filter(**{f"{field}__isnull": value == "false"})
 
-    def by_owner(self, jobs: QuerySet[Job], name: str, username: str) -> QuerySet[Job]:
-        owner = User.objects.filter(username=username).values_list("pk", flat=True).first()
-        self.owner_id = owner or -1
-        return jobs.filter(owner=owner) if owner else jobs.none()
+    def by_owner(self, jobs: QuerySet[Job], field: str, username: str) -> QuerySet[Job]:
+        return jobs.filter(owner=owner) if (owner := _user_id(username)) else jobs.none()
 
 
 @dataclass(frozen=True)
 class Selection:
     matches: Matches
-    words: str
-    # False while some jobs have yet to be indexed, if the filters need the index.
-    is_complete: bool
-    # These terms and `columns` select the same jobs, but for whole days' bounds. None if none can.
-    as_terms: set[int] | None = None
-    # The filters that no term stands for, as `matching` takes them.
-    columns: dict[str, Any] = field(default_factory=dict)
+    # As they were typed.
+    words: str = ""
+    # False while the index lacks some jobs, if the filters need it.
+    is_complete: bool = True
     # A query with no word was looked for in only some of the jobs.
     is_limited: bool = False
 
@@ -103,8 +103,67 @@ class Selection:
         """By job's id, where the words were found."""
         if not self.words:
             return {}
-        texts = Entry.objects.filter(pk__in=[job.pk for job in jobs]).values_list("pk", "text")
-        return {job_id: excerpt(text, self.words) for job_id, text in texts}
+        ids = [job.pk for job in jobs]
+        texts = dict(Entry.objects.filter(pk__in=ids).values_list("pk", "text"))
+        texts |= {pk: each.text for pk, each in self.matches.unindexed.items() if pk in ids}
+        return {job_id: excerpt(text, self.words) for job_id, text in texts.items()}
+
+
+class Filters:
+    """What a query asks for, among the jobs that the user may see. With no user, among all."""
+
+    def __init__(self, query: QueryDict, user: AnyUser | None = None) -> None:
+        self.member_id = None if user is None or is_reviewer(user) else user.pk or -1
+        self._columns = JobFilter(query, Job.objects.none())
+        if not self._columns.is_valid():
+            errors = self._columns.errors
+            faults = " ".join(f"{name}: {cause[0]}" for name, cause in errors.items())
+            raise InvalidInput(faults, field=next(iter(errors)))
+        # Those that the jobs' own columns answer, and those that the index does.
+        self.given = {name: each for name, each in self._columns.form.cleaned_data.items() if each}
+        self.indexed = [
+            (name, clean_text(value.strip() if name in ("q", "tag") else value))
+            for name in filter(_is_indexed, query)
+            for value in query.getlist(name)
+            if is_applied(name, value)
+        ]
+
+    def by_columns(self, rows: QuerySet[Row], names: Iterable[str]) -> QuerySet[Row]:
+        """Applies the named filters to jobs, or to any rows that have the same columns."""
+        for name in self.given.keys() & names:
+            rows = self._columns.filters[name].filter(rows, self.given[name])
+        return rows
+
+    def select(self, jobs: QuerySet[Job]) -> Selection:
+        jobs = jobs.filter(owner=self.member_id) if self.member_id else jobs
+        jobs = self.by_columns(jobs, self.given)
+        if not self.indexed:
+            return Selection(Matches(jobs))
+        queries = [value[:LONGEST_QUERY] for name, value in self.indexed if name == "q"]
+        unindexed, is_complete = unindexed_among(jobs, with_text=bool(queries))
+        terms, is_limited = self._narrowing_terms(), False
+        for text in map(normalise, queries):
+            if words := query_words(text):
+                terms += map(word_term, words)
+            else:
+                is_limited |= jobs[LITERAL_WINDOW:].exists()
+                jobs = _newest_with_text(jobs, text.strip(), unindexed)
+        properties = [each for each in self.indexed if each[0] not in ("q", "without")]
+        terms += (filter_term(name, value) for name, value in properties)
+        absent = [term("has", value) for name, value in self.indexed if name == "without"]
+        entries = self.by_columns(Entry.objects.all(), TIMES)
+        matches = Matches(jobs, terms, absent, entries, unindexed)
+        return Selection(matches, " ".join(queries)[:LONGEST_QUERY], is_complete, is_limited)
+
+    def _narrowing_terms(self) -> list[int]:
+        """What the columns say again, so that the index offers fewer jobs in vain."""
+        known = [(name, self.given.get(name)) for name in ("graph", "purpose")]
+        known.append(("owner", self.member_id))
+        if "owner" in self.given:
+            known.append(("owner", _user_id(self.given["owner"])))
+        if len(statuses := self.given.get("status", ())) == 1 and statuses[0] in FINAL_STATUSES:
+            known.append(("status", statuses[0]))
+        return [term(name, value) for name, value in known if value]
 
 
 def is_filter(name: str) -> bool:
@@ -116,64 +175,17 @@ def is_applied(name: str, value: str) -> bool:
     return is_filter(name) and bool(value.strip() or _is_metadata(name))
 
 
-def select_jobs(jobs: QuerySet[Job], query: QueryDict, *, user: AnyUser | None = None) -> Selection:
-    """Those of `jobs` that the user may see, and that pass the query's filters."""
-    owner_id = None if user is None or is_reviewer(user) else user.pk or -1
-    columns = JobFilter(query, jobs.filter(owner=owner_id) if owner_id else jobs)
-    if not columns.is_valid():
-        faults = " ".join(f"{name}: {cause[0]}" for name, cause in columns.errors.items())
-        raise InvalidInput(faults, field=next(iter(columns.errors)))
-    jobs, given = columns.qs, columns.form.cleaned_data
-    asked = [
-        (name, clean_text(value))
-        for name in filter(_is_indexed, query)
-        for value in query.getlist(name)
-        if is_applied(name, value)
-    ]
-    is_complete = not asked or catch_up()
-    terms: list[int] = []
-    is_all_terms, is_limited = True, False
-    for name, value in asked:
-        if name == "q":
-            text = normalise(value[:LONGEST_QUERY]).strip()
-            if words := query_words(text):
-                terms += map(word_term, words)
-            else:
-                is_limited |= jobs[LITERAL_WINDOW:].exists()
-                jobs, is_all_terms = _newest_with_text(jobs, text), False
-        elif name == "tag" and not is_complete:
-            jobs = jobs.filter(has_tag(value.strip()))  # As before there was an index.
-            is_all_terms = False
-        else:
-            terms.append(filter_term(name, value.strip() if name == "tag" else value))
-    narrowing = _narrowing_terms(given, owner_id, getattr(columns, "owner_id", None))
-    matches = _matches(jobs, terms and terms + narrowing, given)
-    typed = " ".join(value for name, value in asked if name == "q")[:LONGEST_QUERY]
-    if matches.terms and len(query_words(typed)) > 1:
-        matches = replace(matches, stride=stride_for(matches.terms))
-    as_terms = {*terms, *narrowing} if is_all_terms else None
-    return Selection(matches, typed, is_complete, as_terms, _beyond_terms(given), is_limited)
+def _user_id(username: str) -> int | None:
+    return User.objects.filter(username=username).values_list("pk", flat=True).first()
 
 
-def matching(jobs: QuerySet[Job], terms: list[int], columns: Mapping[str, Any]) -> Matches:
-    """For a selection that was stored as its `as_terms` and `columns`."""
-    filtered = JobFilter(columns, jobs)
-    return _matches(filtered.qs, terms, filtered.form.cleaned_data)
-
-
-def _matches(jobs: QuerySet[Job], terms: list[int], given: dict[str, Any]) -> Matches:
-    matches = Matches(jobs, terms, given["created_after"], given["created_before"])
-    only_active = given["status"] and not set(given["status"]) & set(FINAL_STATUSES)
-    if only_active or given["thread_id"] or given["replay_of"] or given["review_status"]:
-        # These leave few jobs, so it is quicker to begin with them than with the index.
-        return replace(matches, jobs=matches.all(), terms=[])
-    return matches
-
-
-def _newest_with_text(jobs: QuerySet[Job], text: str) -> QuerySet[Job]:
+def _newest_with_text(
+    jobs: QuerySet[Job], text: str, unindexed: Mapping[UUID, Entry]
+) -> QuerySet[Job]:
     newest = jobs.order_by("-created_at").values("pk")[:LITERAL_WINDOW]
-    found = Entry.objects.filter(pk__in=newest, text__contains=text).values_list("pk", flat=True)
-    return jobs.filter(pk__in=list(found))
+    stored = Entry.objects.filter(pk__in=newest, text__contains=text).exclude(pk__in=unindexed)
+    found = [pk for pk, entry in unindexed.items() if text in entry.text]
+    return jobs.filter(pk__in=[*found, *stored.values_list("pk", flat=True)])
 
 
 def _is_indexed(name: str) -> bool:
@@ -183,28 +195,3 @@ def _is_indexed(name: str) -> bool:
 def _is_metadata(name: str) -> bool:
     name = name.removeprefix("job_")
     return name.startswith(METADATA) and name != METADATA
-
-
-def _narrowing_terms(given: dict[str, Any], *owner_ids: int | None) -> list[int]:
-    """What the columns say again, so that the index offers fewer jobs in vain."""
-    known = [("graph", given["graph"]), ("purpose", given["purpose"])]
-    known += [("owner", owner_id) for owner_id in owner_ids]
-    known.append(("status", _one_final_status(given)))
-    return [term(name, value) for name, value in known if value]
-
-
-def _beyond_terms(given: dict[str, Any]) -> dict[str, Any]:
-    """Among finished jobs. A bound at midnight is left to the caller."""
-    columns = {name: given[name] for name in ("thread_id", "replay_of", "review_status")}
-    for name in ("created_after", "created_before"):
-        columns[name] = given[name] and given[name].time() != time.min and given[name].isoformat()
-    columns["finished"] = given["finished"] == "false" and "false"
-    columns = {name: str(value) for name, value in columns.items() if value}
-    if given["status"] and not _one_final_status(given):
-        columns["status"] = sorted(set(given["status"]))
-    return columns
-
-
-def _one_final_status(given: dict[str, Any]) -> str | None:
-    statuses = given["status"]
-    return statuses[0] if len(statuses) == 1 and statuses[0] in FINAL_STATUSES else None

@@ -1,24 +1,21 @@
-"""Keeps the index up to date. It runs in the scheduler, in batches, and locks no job."""
+"""Keeps the index up to date. It runs in the scheduler, in batches, and never in a request."""
 
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 from uuid import UUID
 
-from django.db import OperationalError, connection, transaction
-from django.db.models import Q
+from django.db import connection, transaction
+from django.db.models import Q, QuerySet
 from django.dispatch import Signal
-from psycopg.errors import LockNotAvailable
 
 from jobs.lib.db import OUTAGES
-from jobs.models import Job, Question, Span, SpanKind, SpanStatus
-from jobs.search.causes import Cause, cause_of
+from jobs.models import Job, Question
 from jobs.search.models import Change, Entry, Sweep
-from jobs.search.terms import filter_term, metadata_pairs, term, time_terms, word_term
+from jobs.search.properties import Properties, properties_of
+from jobs.search.terms import term, word_term
 from jobs.search.texts import text_of, title_of
 from jobs.search.words import normalise, words_of
 
@@ -26,51 +23,21 @@ logger = logging.getLogger(__name__)
 
 BATCH_SIZE = 200
 SECONDS_PER_RUN = 3
-MOST_PAIRS = 1000
+# A search reads at most so many changes that the indexer has yet to reach.
+MOST_UNINDEXED = 1000
 INDEX_LOCK = int.from_bytes(b"indexing")
-READER_WAITS = "2s"
-# The scheduler lets one batch gather, and more arrives before it looks again.
-READERS_BATCHES = 2
-# A process that is frozen with the lock loses it after this long.
-FROZEN_AFTER = "60s"
+# Two batches at once could store the older reading last. A frozen process loses the lock.
 _LOCK = """
-SET LOCAL lock_timeout = %s;
-SET LOCAL idle_in_transaction_session_timeout = %s;
+SET LOCAL idle_in_transaction_session_timeout = '60s';
 SELECT pg_advisory_xact_lock(%s)
 """
-CALL_KINDS: dict[str, str] = {SpanKind.STEP: "node", SpanKind.TOOL: "tool", SpanKind.MODEL: "model"}
+_TEXT_FIELDS = ("options", "input", "output", "corrected_output")
+_STORED_FIELDS = ("title", "text", "terms", "created_at", "finished_at")
 
-# All that is read of them, here or by a receiver of `jobs_indexed`.
-_JOB_FIELDS = (
-    *("owner", "app_user", "thread", "options", "graph", "purpose", "release", "tags", "metadata"),
-    *("input", "output", "corrected_output", "status", "error_code", "error_message"),
-    *("running_cost_usd", "run_seconds", "created_at", "finished_at"),
-)
-_SPAN_FIELDS = (
-    *("job", "parent_id", "kind", "name", "status", "error", "tags", "metadata"),
-    *("started_at", "ended_at", "first_token_seconds"),
-    *("model", "input_tokens", "output_tokens", "cost_usd", "cost_note"),
-)
-
-# job_ids, and the `records` of those that still exist. Sent in the batch's transaction.
+# Filters that the apps above add, by name. Given jobs' ids, each yields ids with their values.
+PROPERTY_SOURCES: dict[str, Callable[[Collection[UUID]], Iterable[tuple[UUID, str]]]] = {}
+# jobs, a list of `Properties`. Sent in the batch's transaction.
 jobs_indexed = Signal()
-
-
-@dataclass(frozen=True)
-class Record:
-    """A job as the indexer read it, without its own or its spans' contents."""
-
-    job: Job
-    spans: list[Span]
-    cause: Cause | None
-    ratings: list[bool]
-    terms: set[int] = field(default_factory=set)
-
-    def calls(self) -> Iterator[tuple[str, str, Span]]:
-        """Each execution of a node, and each call of a tool or model: its kind and its name."""
-        for span in self.spans:
-            if kind := CALL_KINDS.get(span.kind):
-                yield kind, span.model[:200] or span.name, span
 
 
 def index_jobs() -> None:
@@ -80,44 +47,28 @@ def index_jobs() -> None:
         pass
 
 
-def index_backlog() -> None:
-    """The scheduler's task in between. A small batch would cost nearly as much as a full one."""
-    if Change.objects.all()[BATCH_SIZE:].exists() or Sweep.objects.exists():
-        index_jobs()
-
-
-def catch_up() -> bool:
-    """For a reader, who expects to find what has just happened. Says whether all is indexed."""
-    try:
-        batches = (_index_changes(READER_WAITS) for _ in range(READERS_BATCHES))
-        is_behind = all(size == BATCH_SIZE for size in batches) and Change.objects.exists()
-    except OperationalError as error:
-        if not isinstance(error.__cause__, LockNotAvailable):
-            raise
-        return False
-    return not (is_behind or Sweep.objects.filter(is_first=True).exists())
-
-
 def mark_changed(job_id: UUID) -> None:
     """For a change outside the job's own row."""
     Change.objects.create(job_id=job_id)
 
 
-def index_all_anew() -> None:
-    Sweep.objects.create()
+def unindexed_among(jobs: QuerySet[Job], *, with_text: bool) -> tuple[dict[UUID, Entry], bool]:
+    """Unsaved entries for the jobs that have just changed, and whether the index has all others.
+
+    With these a search finds a job that ended a moment ago, and needs no lock to do so.
+    """
+    latest = Change.objects.order_by("-pk").values_list("job_id", flat=True)
+    changes = list(latest[: MOST_UNINDEXED + 1])
+    is_complete = len(changes) <= MOST_UNINDEXED and not Sweep.objects.exists()
+    job_ids = list(jobs.filter(pk__in=changes).values_list("pk", flat=True))
+    return {entry.pk: entry for _, entry in _read(job_ids, with_text=with_text)}, is_complete
 
 
-def lock_index(timeout: str = "0") -> None:
-    """Until the transaction ends. Two batches at once could store an older reading last."""
-    with connection.cursor() as cursor:
-        cursor.execute(_LOCK, [timeout, FROZEN_AFTER, INDEX_LOCK])
-
-
-def _index_changes(timeout: str = "0") -> int:
+def _index_changes() -> int:
     if not Change.objects.exists():
         return 0
     with transaction.atomic():
-        lock_index(timeout)
+        connection.cursor().execute(_LOCK, [INDEX_LOCK])
         changes = dict(Change.objects.order_by("-pk").values_list("pk", "job_id")[:BATCH_SIZE])
         _index_what_can_be(set(changes.values()))
         Change.objects.filter(pk__in=changes).delete()
@@ -128,7 +79,7 @@ def _sweep() -> bool:
     if not Sweep.objects.exists():
         return False
     with transaction.atomic():
-        lock_index()
+        connection.cursor().execute(_LOCK, [INDEX_LOCK])
         if (sweep := Sweep.objects.order_by("pk").first()) is None:
             return False
         jobs = Job.objects.order_by("-created_at", "-pk")
@@ -148,7 +99,9 @@ def _index_what_can_be(job_ids: Collection[UUID]) -> None:
     """One job that cannot be indexed must not hold up all that come after it."""
     try:
         with transaction.atomic():
-            _index(job_ids)
+            read = list(_read(job_ids, with_text=True))
+            _store(job_ids, [entry for _, entry in read])
+            jobs_indexed.send(Entry, jobs=[properties for properties, _ in read])
     except OUTAGES:
         raise
     except Exception:
@@ -159,78 +112,54 @@ def _index_what_can_be(job_ids: Collection[UUID]) -> None:
                 _index_what_can_be([job_id])
 
 
-def _index(job_ids: Collection[UUID]) -> None:
-    spans: defaultdict[UUID, list[Span]] = defaultdict(list)
-    for span in Span.objects.filter(job__in=job_ids).only(*_SPAN_FIELDS):
-        spans[span.job_id].append(span)
-    jobs = Job.objects.filter(pk__in=job_ids)
-    ratings: defaultdict[UUID, list[bool]] = defaultdict(list)
-    for job_id, positive in jobs.exclude(feedback=None).values_list("pk", "feedback__positive"):
-        ratings[job_id].append(positive)
+def _read(job_ids: Collection[UUID], *, with_text: bool) -> Iterator[tuple[Properties, Entry]]:
+    added: defaultdict[UUID, set[int]] = defaultdict(set)
+    for name, source in PROPERTY_SOURCES.items():
+        for job_id, value in source(job_ids):
+            added[job_id].add(term(name, value))
     questions: defaultdict[UUID, list[Any]] = defaultdict(list)
-    for job_id, *said in Question.objects.filter(job__in=job_ids).values_list(
-        "job", "value", "answer"
-    ):
+    asked = Question.objects.filter(job__in=job_ids if with_text else ())
+    for job_id, *said in asked.values_list("job", "value", "answer"):
         questions[job_id] += said
-    records, entries = [], []
-    # A few at a time, as one output may have megabytes.
-    for job in jobs.only(*_JOB_FIELDS).iterator(25):
-        record = Record(job, spans[job.pk], cause_of(job, spans[job.pk]), ratings[job.pk])
-        records.append(record)
-        text = text_of(job, questions[job.pk])
-        record.terms.update(_terms(record, text))
-        terms = sorted(record.terms)
-        entries.append(Entry(job_id=job.pk, title=title_of(job), text=text, terms=terms))
-        job.input = job.output = job.corrected_output = None
-    _store(job_ids, entries)
-    jobs_indexed.send(Entry, job_ids=job_ids, records=records)
+    for each in properties_of(job_ids, *(_TEXT_FIELDS if with_text else ())):
+        job = each.job
+        try:
+            text = text_of(job, questions[job.pk]) if with_text else None
+            entry = _entry(each, text, added[job.pk])
+        except OUTAGES:
+            raise
+        except Exception:  # It must not keep a search from the others either.
+            logger.exception("Job %s could not be indexed.", job.pk)
+            continue
+        job.input = job.output = job.corrected_output = None  # A batch of these is large.
+        yield each, entry
+
+
+def _entry(properties: Properties, text: str | None, terms: set[int]) -> Entry:
+    job = properties.job
+    entry = Entry(job_id=job.pk, created_at=job.created_at, finished_at=job.finished_at)
+    terms = terms | properties.column_terms() | properties.call_terms() | properties.label_terms()
+    if text is not None:
+        entry.title, entry.text = title_of(job), text
+        words = words_of(text) | words_of(normalise(" ".join(properties.tags)))
+        terms.update(map(word_term, words))
+    entry.terms = sorted(terms)
+    return entry
 
 
 def _store(job_ids: Collection[UUID], entries: list[Entry]) -> None:
     stored = Entry.objects.filter(pk__in=job_ids)
-    before = {pk: rest for pk, *rest in stored.values_list("pk", "title", "text", "terms")}
-    changed = [e for e in entries if before.pop(e.pk, None) != [e.title, e.text, e.terms]]
+    before = {pk: rest for pk, *rest in stored.values_list("pk", *_STORED_FIELDS)}
+    changed = [
+        entry
+        for entry in entries
+        if before.pop(entry.pk, None) != [getattr(entry, name) for name in _STORED_FIELDS]
+    ]
     if before:
         stored.filter(pk__in=before).delete()
     for entry in changed:
         # As text, since psycopg would look for what to quote in each number.
         entry.terms = f"{{{','.join(map(str, entry.terms))}}}"
     Entry.objects.bulk_create(
-        changed,
-        update_conflicts=True,
-        unique_fields=["job"],
-        update_fields=["title", "text", "terms"],
+        changed, update_conflicts=True, unique_fields=["job"], update_fields=_STORED_FIELDS
     )
-
-
-def _terms(record: Record, text: str) -> set[int]:
-    job = record.job
-    tags = {*job.tags, *(tag for span in record.spans for tag in span.tags or ())}
-    words = words_of(text) | words_of(normalise(" ".join(tags)))
-    own_pairs = islice(metadata_pairs(job.metadata), MOST_PAIRS)
-    return {
-        *map(word_term, words),
-        *time_terms(job.created_at),
-        *(term("tag", tag) for tag in tags),
-        *(filter_term(name, value) for name, value in set(_properties(record)) if value),
-        *(filter_term(f"job_metadata.{key}", value) for key, value in own_pairs),
-        *_metadata_terms([job.metadata, *(span.metadata for span in record.spans)]),
-    }
-
-
-def _properties(record: Record) -> Iterator[tuple[str, object]]:
-    job = record.job
-    yield from (("graph", job.graph), ("purpose", job.purpose), ("status", job.status))
-    yield from (("owner", job.owner_id), ("app_user", job.app_user), ("release", job.release))
-    yield from (("error", job.error_code), ("cause", record.cause and record.cause.key))
-    yield from (("rating", "up" if positive else "down") for positive in record.ratings)
-    yield from (("job_tag", tag) for tag in job.tags)
-    for kind, name, span in record.calls():
-        yield kind, name
-        if span.status == SpanStatus.ERROR:
-            yield f"failed_{kind}", name
-
-
-def _metadata_terms(sources: Iterable[object]) -> Iterator[int]:
-    pairs = dict.fromkeys(p for each in sources for p in islice(metadata_pairs(each), MOST_PAIRS))
-    return (term(f"metadata.{key}", value) for key, value in islice(pairs, MOST_PAIRS))

@@ -1,148 +1,90 @@
-"""Reads the index so that a page takes as long for a common term as for a rare one.
+"""Finds the jobs that have some terms, newest first.
 
-The index knows no order, but each job has terms for its time. So it is asked for one stretch of
-time after another. Left alone, PostgreSQL would sort every match, or walk back through all jobs.
+The index knows no order, so it lists every match before it can give a page. That is slow for a
+common term. But a common term fills a page from the newest jobs alone, so those are tried first.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from itertools import chain
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from uuid import UUID
 
-from django.db import connection
-from django.db.models import Max, Min, Q, QuerySet
+from django.contrib.postgres.fields import ArrayField
+from django.db.models import BigIntegerField, F, Func, OuterRef, Q, QuerySet, Subquery, Value
+from django.db.models.functions import Cast
 
 from jobs.models import Job
-from jobs.search.terms import Stretch, stretches_from
+from jobs.search.models import Entry
 
-# A stretch is read in parts if it has more matches than this, and than four pages.
-FEW = 200
-# Once the other filters have turned down so many such batches, PostgreSQL is left to find a way.
-BATCHES_IN_VAIN = 10
-# A page of a search for very common words goes through about so many jobs.
-MOST_READ = 100_000
+# How many of the newest jobs are tried one by one, for each job that is wanted.
+TRIED_PER_MATCH = 40
+MOST_TRIED = 10_000
 # Given a condition for each term, the index skips ahead in all of them. But each takes planning.
 MOST_CONDITIONS = 8
-
-# Planned apart from the limit, or PostgreSQL would hope to meet enough by reading the table.
-_WITH_TERMS = """
-WITH found AS MATERIALIZED (SELECT job_id FROM search_entry WHERE {conditions})
-SELECT job_id FROM found LIMIT %s
-"""
-# How many jobs there are, and what share has the rarest term. Statistics name only common terms.
-_FREQUENCY = """
-SELECT reltuples, (
-    SELECT min(coalesce(most_common_elem_freqs[array_position(common, term)], 0))
-    FROM unnest(%s::bigint[]) AS term
-)
-FROM pg_class, pg_stats, LATERAL (SELECT most_common_elems::text::bigint[] OFFSET 0) AS t(common)
-WHERE pg_class.oid = 'search_entry'::regclass
-    AND (schemaname, tablename, attname) = (current_schema, 'search_entry', 'terms')
-"""
 
 
 @dataclass(frozen=True)
 class Matches:
-    """Those of `jobs` that have all of the terms."""
+    """Those of `jobs` that have all of `terms`, and none of `absent`."""
 
     jobs: QuerySet[Job]
-    terms: list[int]
-    # Bounds that `jobs` keeps to already.
-    after: datetime | None = None
-    before: datetime | None = None
-    # See `stride_for`.
-    stride: timedelta | None = None
+    terms: Sequence[int] = ()
+    absent: Sequence[int] = ()
+    # Those within the times that `jobs` keeps to.
+    entries: QuerySet[Entry] = field(default_factory=Entry.objects.all)
+    # By job's id, entries that are newer than the stored ones.
+    unindexed: Mapping[UUID, Entry] = field(default_factory=dict)
+
+    def filter(self, condition: Q) -> "Matches":
+        return replace(self, jobs=self.jobs.filter(condition))
 
     def all(self) -> QuerySet[Job]:
-        if not self.terms:
+        return self.jobs.filter(pk__in=self.ids()) if self.terms or self.absent else self.jobs
+
+    def ids(self) -> QuerySet[Entry, UUID]:
+        """A subquery for all that have the terms, whether or not they are among `jobs`."""
+        ids = self._stored().values_list("pk", flat=True)
+        if recent := self._recent():
+            return ids.union(Job.objects.filter(pk__in=recent).values_list("pk"), all=True)
+        return ids
+
+    def newest(self, count: int) -> QuerySet[Job]:
+        """A part of `all()` that has its newest `count` jobs."""
+        if not (self.terms or self.absent):
             return self.jobs
-        return self.jobs.filter(search_entry__terms__contains=self.terms)
+        jobs = self.jobs.exclude(pk__in=self.unindexed).order_by("-created_at", "-pk")
+        tried = min(count * TRIED_PER_MATCH, MOST_TRIED)
+        edge = next(iter(jobs.values_list("created_at", flat=True)[tried : tried + 1]), None)
+        # As a value and not as a join, or PostgreSQL could begin with the index after all.
+        matches = Entry.objects.filter(pk=OuterRef("pk")).values(ok=self._condition())
+        latest = jobs.filter(created_at__gt=edge) if edge else jobs
+        latest = latest.alias(matches=Subquery(matches)).filter(matches=True)
+        found = list(latest.values_list("pk", flat=True)[:count])
+        if edge and len(found) < count:
+            older = (
+                self._stored().exclude(created_at__gt=edge).filter(job__in=self.jobs.values("pk"))
+            )
+            older = older.order_by(F("created_at").desc(nulls_last=True), "-pk")
+            found += older.values_list("pk", flat=True)[: count - len(found)]
+        return self.jobs.filter(pk__in=[*found, *self._recent()])
 
-    def newest(self, count: int, before: datetime | None = None) -> QuerySet[Job]:
-        """A part of `all()` with at least its newest `count` jobs from before that time."""
-        if not self.terms:
-            return self.jobs
-        times = self._times(before)
-        return self.jobs.filter(pk__in=self._newest_ids(count, *times) if times else [])
+    def _stored(self) -> QuerySet[Entry]:
+        return self.entries.filter(self._condition()).exclude(pk__in=self.unindexed)
 
-    def page(
-        self, count: int, before: datetime | None = None
-    ) -> tuple[QuerySet[Job], datetime | None]:
-        """As `newest`, and the time at which it stopped, if older jobs were not searched."""
-        if self.stride and (times := self._times(before)):
-            first, last = times
-            if last - first > self.stride:
-                # Rounded, since the last job may be one that the caller cannot see.
-                stop = (last - self.stride).replace(second=0, microsecond=0)
-                recent = replace(self, jobs=self.jobs.filter(created_at__gte=stop))
-                return self.jobs.filter(pk__in=recent._newest_ids(count, stop, last)), stop
-        return self.newest(count, before), None
+    def _recent(self) -> list[UUID]:
+        wanted, unwanted = set(self.terms), set(self.absent)
+        return [
+            pk
+            for pk, entry in self.unindexed.items()
+            if wanted.issubset(entry.terms) and unwanted.isdisjoint(entry.terms)
+        ]
 
-    def _times(self, before: datetime | None) -> tuple[datetime, datetime] | None:
-        """Of the first and the last job within the bounds, whether they match or not."""
-        bounds = [Q(created_at__lt=end) for end in (before, self.before) if end]
-        bounds += [Q(created_at__gte=self.after)] if self.after else []
-        jobs = Job.objects.filter(*bounds)
-        first, last = jobs.aggregate(Min("created_at"), Max("created_at")).values()
-        return (first, last) if first else None
-
-    def _newest_ids(self, count: int, first: datetime, last: datetime) -> list[UUID]:
-        def newest_of(jobs: QuerySet[Job], count: int) -> list[UUID]:
-            in_order = jobs.filter(created_at__lte=last).order_by("-created_at", "-pk")
-            return list(in_order.values_list("pk", flat=True)[:count])
-
-        found: list[UUID] = []
-        size, tried = max(4 * count, FEW), 0
-        for batch in _batches(self.terms, first, last, at_least=count, at_most=size):
-            if tried > BATCHES_IN_VAIN * size:
-                return newest_of(self.all(), count)
-            found += newest_of(self.jobs.filter(pk__in=batch), count - len(found))
-            if len(found) == count:
-                break
-            tried += len(batch)
-        return found
+    def _condition(self) -> Q:
+        lists = filter(None, (self.terms[at::MOST_CONDITIONS] for at in range(MOST_CONDITIONS)))
+        present = Q(*(Q(terms__contains=term_array(each)) for each in lists))
+        return present & ~Q(terms__overlap=list(self.absent)) if self.absent else present
 
 
-def stride_for(terms: list[int]) -> timedelta | None:
-    """How much time one page may search, if all of the terms are very common.
-
-    To learn that such terms are seldom in the same job, the index goes through all that have one.
-    """
-    with connection.cursor() as cursor:
-        jobs, share = cursor.execute(_FREQUENCY, [terms]).fetchone() or (0, 0)
-    if jobs * share <= MOST_READ:
-        return None
-    first, last = Job.objects.aggregate(Min("created_at"), Max("created_at")).values()
-    return (last - first) * (MOST_READ / jobs) if first else None
-
-
-def _batches(
-    terms: list[int], first: datetime, last: datetime, *, at_least: int, at_most: int
-) -> Iterator[set[UUID]]:
-    """The jobs with the terms. Each batch is older than the one before, but has no order itself."""
-    lists = [terms[at::MOST_CONDITIONS] for at in range(min(len(terms), MOST_CONDITIONS))]
-    conditions = " AND ".join(["terms @> (SELECT %s::bigint[])"] * (len(lists) + 1))
-    query = _WITH_TERMS.format(conditions=conditions)
-
-    def within(stretch: Stretch) -> Iterator[list[UUID]]:
-        parts = stretch.parts()
-        with connection.cursor() as cursor:
-            cursor.execute(query, [[stretch.term], *lists, at_most + 1 if parts else None])
-            ids = [job_id for (job_id,) in cursor.fetchall()]
-        if parts and len(ids) > at_most:
-            for part in parts:
-                yield from within(part) if part.overlaps(first, last) else ()
-        else:
-            yield ids
-
-    seen: set[UUID] = set()
-    batch: set[UUID] = set()
-    for ids in chain.from_iterable(map(within, stretches_from(last, back_to=first))):
-        batch |= set(ids) - seen
-        seen.update(ids)
-        if len(batch) >= at_least:
-            yield batch
-            batch = set()
-    if batch:
-        yield batch
+def term_array(terms: Sequence[int]) -> Func:
+    """As a subquery, since PostgreSQL would read the whole table for terms it knows as common."""
+    array = ArrayField(BigIntegerField())
+    return Func(Cast(Value(list(terms)), array), template="(SELECT %(expressions)s)")

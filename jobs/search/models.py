@@ -15,12 +15,18 @@ class Entry(models.Model):
     title = models.TextField(blank=True)
     text = models.TextField(blank=True, help_text="What was asked and answered.")
     terms = ArrayField(models.BigIntegerField(), help_text="See `jobs.search.terms`.")
+    # The job's, so that matches can be bounded and sorted without reading their jobs.
+    created_at = models.DateTimeField(null=True)
+    finished_at = models.DateTimeField(null=True)
 
     class Meta:
         verbose_name_plural = "entries"
         default_permissions = ()
-        # Every search reads the whole list of pending insertions, so it is kept short (in kB).
-        indexes = (GinIndex(name="entry_terms", fields=("terms",), gin_pending_list_limit=512),)
+        indexes = (
+            # Every search reads the whole list of pending insertions, so it is kept short (in kB).
+            GinIndex(name="entry_terms", fields=("terms",), gin_pending_list_limit=512),
+            models.Index(name="entry_finished", fields=("finished_at",)),
+        )
 
     def __str__(self) -> str:
         return f"Search entry of job {self.job_id}"
@@ -39,11 +45,10 @@ class Change(models.Model):
 
 
 class Sweep(models.Model):
-    """A pass over all jobs, newest first, and how far it has come. It is deleted when done."""
+    """How far the indexing of all jobs has come, newest first. An upgrade starts it."""
 
     created_before = models.DateTimeField(null=True)
     id_before = models.UUIDField(null=True)
-    is_first = models.BooleanField(default=False, help_text="The jobs ahead have no entry yet.")
 
     class Meta:
         default_permissions = ()

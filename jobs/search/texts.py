@@ -1,4 +1,4 @@
-"""What a job was asked, and what it answered, as plain text."""
+"""What a job was asked, what it answered, and what it was labelled with, as plain text."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -12,15 +12,19 @@ from jobs.messages import (
     turns_of,
 )
 from jobs.models import Job
+from jobs.privacy.redaction import mask_text
 from jobs.search.words import normalise
 
 # Of the messages, and of the other fields, in each of the input, the output and the correction.
 # Also of the questions with their answers.
 LONGEST_TEXT = 50_000
+LONGEST_METADATA = 5000
 LONGEST_TITLE = 240
 # More than this without a space is a file's bytes.
 LONGEST_TOKEN = 2000
 TITLE_KEYS = ("title", "question", "query", "text", "prompt", "topic")
+# The protocol puts these on every run, so their words would find nothing in particular.
+_SERVERS_KEYS = ("graph_id", "assistant_id")
 
 
 def title_of(job: Job) -> str:
@@ -34,11 +38,14 @@ def title_of(job: Job) -> str:
 def text_of(job: Job, questions: list[Any]) -> str:
     # A thread's output repeats every earlier turn, and those have jobs of their own.
     is_turn = job.shares_checkpoints
+    labels = [value for key, value in job.all_metadata.items() if key not in _SERVERS_KEYS]
     parts = (
         *_said(job.input),
         *_said(job.corrected_output, last_turn_only=is_turn),
         *_said(job.output, last_turn_only=is_turn),
         _first(_leaves(questions)),
+        _first([job.error["message"]] if job.error else ()),
+        _first(map(mask_text, _leaves(labels)), LONGEST_METADATA),
     )
     return "\n".join(dict.fromkeys(text for part in parts for text in part))
 
@@ -83,8 +90,7 @@ def _leaves(value: Any) -> Iterator[str]:
         yield str(value)
 
 
-def _first(texts: Iterable[str]) -> Iterator[str]:
-    room = LONGEST_TEXT
+def _first(texts: Iterable[str], room: int = LONGEST_TEXT) -> Iterator[str]:
     for text in texts:
         if kept := " ".join(normalise(text[:room]).split())[:room]:
             yield kept

@@ -178,6 +178,7 @@ def _drop_contents(job_ids: Sequence[UUID]) -> None:
         options=CombinedExpression(F("options"), "||", user, JSONField())
     )
     Job.objects.filter(pk__in=job_ids).update(contents_pruned=True, error_traceback="")
+    signals.contents_pruned.send(Job, job_ids=job_ids)
 
 
 def _delete_jobs(job_ids: Sequence[UUID]) -> None:

@@ -125,6 +125,7 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
     thread = lock_live_thread(job.thread_id)
     if thread.is_temporary != bool(job.options.get("is_stateless")):
         raise Conflict("The thread belongs to a stateless run, and takes no other.")
+    job.thread_metadata = {k: v for k, v in thread.metadata.items() if k not in stamp}
     is_busy = thread.status != ThreadStatus.IDLE and bool(_places(thread.pk))
     if is_busy and job.options.get("multitask_strategy") == MultitaskStrategy.REJECT:
         raise Conflict("The thread is busy with another run.", field="multitask_strategy")

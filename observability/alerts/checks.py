@@ -10,13 +10,13 @@ from jobs.lib.sweeping import sweep
 from jobs.models import Job
 from observability.alerts import findings
 from observability.alerts.levels import MEASURES
-from observability.alerts.models import FIRING, Alert, Hit, Kind, MinuteSpend, Rule
+from observability.alerts.models import FIRING, Alert, Hit, Kind, Rule
 from observability.alerts.notices import Event, Notice, job_link, page_link, send_notice
 from observability.alerts.scope import window_start
 from observability.alerts.services import MOST_JOBS, notify_new_routes, open_alert, resolve_alert
 from observability.alerts.signals import job_tagged
-from observability.alerts.spend import KEPT, roll_up_spend
 from observability.alerts.wording import counted, the_last
+from observability.ledger.recording import record_again
 
 # How long a first finding waits for the rest of its burst.
 GATHER = timedelta(seconds=10)
@@ -40,7 +40,6 @@ def prune_history() -> None:
     now = timezone.now()
     Alert.objects.filter(resolved_at__lt=now - HISTORY_KEPT).delete()
     Hit.objects.filter(rule=None, alert=None).delete()
-    MinuteSpend.objects.filter(minute__lt=now - KEPT).delete()
 
 
 def _check_unless_held(rule_id: int) -> None:
@@ -70,8 +69,6 @@ def _check(rule: Rule, now: datetime) -> None:
 
 
 def _check_level(rule: Rule, alert: Alert | None, now: datetime) -> None:
-    if rule.kind == Kind.SPEND:
-        roll_up_spend()
     reading = MEASURES[rule.kind](rule, now)
     is_firing = alert is not None
     if reading.fires(rule, is_firing=is_firing) == is_firing:
@@ -103,6 +100,7 @@ def _collect_hits(rule: Rule, now: datetime) -> int:
         )
         jobs = list(untagged.defer("input", "output", "corrected_output"))
         untagged.update(tags=Func(F("tags"), Value(rule.tag), function="array_append"))
+        record_again(job_ids=[job.pk for job in jobs])
         for job in jobs:
             job.tags.append(rule.tag)
             job_tagged.announce(Job, job=job, tag=rule.tag)

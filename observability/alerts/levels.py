@@ -5,21 +5,19 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from decimal import Decimal
-
-from django.db.models import Sum
 
 from jobs.lib.money import format_usd
-from jobs.models import Job, Worker
-from jobs.review.models import OPEN, Feedback, ReviewItem
+from jobs.models import Job, Purpose, Worker
+from jobs.review.models import OPEN, ReviewItem
 from jobs.states import JobStatus
-from observability.alerts.models import Kind, MinuteSpend, Rule
+from observability.alerts.models import Kind, Rule
 from observability.alerts.notices import page_link
-from observability.alerts.scope import finished_between, in_scope, window_start
+from observability.alerts.scope import entries_in_window, in_scope, window_start
 from observability.alerts.wording import counted, duration, number, the_last
+from observability.ledger.sums import Figures, exact_percentile, total, totals_by
 from observability.quality import quality_by_graph
 
-# Shares and percentiles read the newest of a window that has more, and counts stop here.
+# Counts of the jobs and reviews that are waiting stop here.
 SAMPLE_LIMIT = 5000
 
 
@@ -47,63 +45,56 @@ def quality(rule: Rule, at: datetime) -> Reading:
 
 
 def error_rate(rule: Rule, at: datetime) -> Reading:
-    jobs = finished_between(rule, window_start(rule, at), at)
-    outcomes = Counter(jobs.values_list("status", "error_code")[:SAMPLE_LIMIT])
-    if not (size := outcomes.total()):
+    by_code = totals_by(entries_in_window(rule, at), "error_code")
+    figures = sum(by_code.values(), Figures())
+    if not (size := figures.jobs):
         return _no_jobs(rule)
-    codes = Counter({code: n for (status, code), n in outcomes.items() if status == "failed"})
-    failed = codes.total()
-    causes = ", ".join(f"{n:,} with {code}" for code, n in codes.most_common(3) if code)
+    codes = Counter({code: each.failed for code, each in sorted(by_code.items()) if code})
+    causes = ", ".join(f"{n:,} with {code}" for code, n in codes.most_common(3) if n)
     text = (
-        f"{failed:,} of {_sample(rule, size, _job(rule))} failed "
-        f"({number(100 * failed / size)}%){causes and ': '}{causes}. "
-        f"The limit is {number(rule.threshold, 2)}%."
+        f"{figures.failed:,} of {_sample(rule, size, _job(rule))} failed "
+        f"({number(100 * figures.error_rate)}%){causes and ': '}{causes}. "
+        f"The limit is {number(rule.threshold, 2)}%.{_gone(figures)}"
     )
-    link = _jobs_page(rule, status__exact=JobStatus.FAILED)
-    return Reading(100 * failed > rule.threshold * size, text, link, size)
+    link = _window_page(rule, at, status__exact=JobStatus.FAILED)
+    return Reading(100 * figures.failed > rule.threshold * size, text, link, size)
 
 
 def thumbs_down(rule: Rule, at: datetime) -> Reading:
-    given = Feedback.objects.filter(
-        in_scope(rule, "job__"), given_at__gt=window_start(rule, at), given_at__lte=at
-    )
-    thumbs = list(given.order_by("-given_at").values_list("positive", flat=True)[:SAMPLE_LIMIT])
-    if not (size := len(thumbs)):
+    figures = total(entries_in_window(rule, at, by="rated_at"))
+    down = figures.thumbs_down
+    if not (size := figures.thumbs_up + down):
         return Reading(False, f"No {_job(rule)} got a thumb in {the_last(rule.window_minutes)}.")
-    down = thumbs.count(False)
     text = (
         f"{down:,} of {_sample(rule, size, 'thumb')} on {_job(rule)}s pointed down "
         f"({number(100 * down / size)}%). The limit is {number(rule.threshold, 2)}%."
+        f"{_gone(figures)}"
     )
     link = page_link("review_reviewitem_changelist")
     return Reading(100 * down > rule.threshold * size, text, link, size)
 
 
 def p95_duration(rule: Rule, at: datetime) -> Reading:
-    jobs = finished_between(rule, window_start(rule, at), at).exclude(status=JobStatus.CANCELLED)
-    seconds = sorted(jobs.values_list("run_seconds", flat=True)[:SAMPLE_LIMIT])
-    if not (size := len(seconds)):
+    """Exact, and with the jobs that failed, since a timeout is the slowest of all."""
+    entries = entries_in_window(rule, at).exclude(status=JobStatus.CANCELLED)
+    size, p95 = exact_percentile(entries, 95)
+    if p95 is None:
         return _no_jobs(rule)
-    p95 = seconds[math.ceil(size * 95 / 100) - 1]
     text = (
         f"The 95th percentile of run time is {duration(p95)}, over "
         f"{_sample(rule, size, _job(rule))}. The limit is {duration(rule.threshold)}."
     )
-    return Reading(p95 > float(rule.threshold), text, _jobs_page(rule), size)
+    return Reading(p95 > float(rule.threshold), text, _window_page(rule, at), size)
 
 
 def spend(rule: Rule, at: datetime) -> Reading:
-    """Reads what `roll_up_spend` last stored."""
-    start = window_start(rule, at).replace(second=0, microsecond=0)
-    minutes = MinuteSpend.objects.filter(minute__gte=start, minute__lte=at)
-    if rule.graph:
-        minutes = minutes.filter(graph=rule.graph)
-    total = minutes.aggregate(total=Sum("cost_usd", default=Decimal(0)))["total"]
+    figures = total(entries_in_window(rule, at))
     text = (
-        f"The {_job(rule)}s of {the_last(rule.window_minutes)} cost {format_usd(total)}. "
-        f"The limit is {format_usd(rule.threshold)}."
+        f"The {_job(rule)}s of {the_last(rule.window_minutes)} cost "
+        f"{format_usd(figures.cost_usd)}. The limit is {format_usd(rule.threshold)}."
+        f"{_gone(figures)}"
     )
-    return Reading(total > rule.threshold, text, _jobs_page(rule))
+    return Reading(figures.cost_usd > rule.threshold, text, _window_page(rule, at))
 
 
 def stalled(rule: Rule, at: datetime) -> Reading:
@@ -164,12 +155,21 @@ def _at_least(count: int, noun: str) -> str:
 
 
 def _sample(rule: Rule, size: int, noun: str) -> str:
-    newest = "the newest " if size == SAMPLE_LIMIT else ""
-    return f"{newest}{counted(size, noun)} in {the_last(rule.window_minutes)}"
+    return f"{counted(size, noun)} in {the_last(rule.window_minutes)}"
+
+
+def _gone(figures: Figures) -> str:
+    gone = figures.gone_jobs
+    return f" Of the jobs, {gone:,} {_are(gone)} pruned or erased." if gone else ""
 
 
 def _no_jobs(rule: Rule) -> Reading:
     return Reading(False, f"No {_job(rule)} ended in {the_last(rule.window_minutes)}.")
+
+
+def _window_page(rule: Rule, at: datetime, **query: str) -> str:
+    start = f"{window_start(rule, at):%Y-%m-%dT%H:%M:%SZ}"
+    return _jobs_page(rule, **query, purpose__exact=Purpose.PRODUCTION, finished_after=start)
 
 
 def _jobs_page(rule: Rule, **query: str) -> str:

@@ -162,17 +162,3 @@ class Hit(models.Model):
 
     def __str__(self) -> str:
         return f"Job {self.job_id} {self.text}"
-
-
-class MinuteSpend(models.Model):
-    """What the production jobs of one graph that ended in one minute cost."""
-
-    minute = models.DateTimeField()
-    graph = models.CharField(max_length=100)
-    cost_usd = models.DecimalField(max_digits=24, decimal_places=12)
-
-    class Meta:
-        constraints = (models.UniqueConstraint(name="spend_once", fields=("minute", "graph")),)
-
-    def __str__(self) -> str:
-        return f"Spend of {self.graph} at {self.minute}"

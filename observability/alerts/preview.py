@@ -10,8 +10,7 @@ from jobs.models import Job, Question
 from observability.alerts import findings
 from observability.alerts.levels import MEASURES, review_wait
 from observability.alerts.models import Hit, Kind, Rule
-from observability.alerts.scope import finished_between
-from observability.alerts.spend import roll_up_spend
+from observability.alerts.scope import in_scope
 from observability.alerts.wording import counted, duration
 
 PERIOD = timedelta(days=7)
@@ -46,8 +45,6 @@ def preview_rule(*, rule: Rule) -> Preview:
 
 
 def _preview_level(rule: Rule, now: datetime) -> Preview:
-    if rule.kind == Kind.SPEND:
-        roll_up_spend()
     measure, step = MEASURES[rule.kind], timedelta(minutes=rule.window_minutes)
     if rule.kind == Kind.REVIEW_WAIT:
         measure = partial(review_wait, looking_back=True)
@@ -74,7 +71,8 @@ def _preview_level(rule: Rule, now: datetime) -> Preview:
 
 
 def _preview_hits(rule: Rule, now: datetime) -> Preview:
-    recent = finished_between(rule, now - PERIOD, now).values("pk")[:MOST_JOBS_READ]
+    finished = Job.objects.filter(in_scope(rule), finished_at__range=(now - PERIOD, now))
+    recent = finished.order_by("-finished_at").values("pk")[:MOST_JOBS_READ]
     if rule.kind == Kind.QUESTION_DEADLINE:
         asked = Question.objects.filter(job__in=recent, job__interactive=True)
         near = findings.near_deadline(rule, asked, now).order_by("-deadline")

@@ -2,10 +2,12 @@
 
 from datetime import datetime, timedelta
 
-from django.db.models import Q, QuerySet
+from django.db.models import Q
 
-from jobs.models import Job, Purpose
+from jobs.models import Purpose
 from observability.alerts.models import Rule
+from observability.ledger.models import Entry
+from observability.ledger.sums import Entries
 
 # A job's finished_at is set before its commit, and by another host's clock. So each sweep
 # starts this much before the end of the one before.
@@ -22,7 +24,6 @@ def window_start(rule: Rule, at: datetime) -> datetime:
     return at - timedelta(minutes=rule.window_minutes)
 
 
-def finished_between(rule: Rule, start: datetime, end: datetime) -> QuerySet[Job]:
-    """Newest first."""
-    jobs = Job.objects.filter(in_scope(rule), finished_at__gt=start, finished_at__lte=end)
-    return jobs.order_by("-finished_at")
+def entries_in_window(rule: Rule, at: datetime, by: str = "finished_at") -> Entries:
+    entries = Entry.objects.filter(Q((f"{by}__range", (window_start(rule, at), at))))
+    return entries.filter(graph=rule.graph) if rule.graph else entries

@@ -2,20 +2,23 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
 from django.utils import timezone
 
 from jobs.console.display import duration, usd
-from jobs.lib.money import MICRODOLLAR
-from jobs.states import FINAL_STATUSES, JobStatus
-from observability.dashboard import rollups
+from jobs.lib.money import from_nanodollars
+from jobs.lib.text import clean_text
+from jobs.states import FINAL_STATUSES
 from observability.dashboard.charts import Chart, bar_chart, line_chart
-from observability.dashboard.figures import Figures
-from observability.dashboard.models import Grain
-from observability.reports.marks import mark_releases
+from observability.ledger.calls import AGENT, sum_calls
+from observability.ledger.durations import Histogram, percentile
+from observability.ledger.models import Entry
+from observability.ledger.selection import is_filled
+from observability.ledger.sums import Figures, durations_by, start_of, summing, totals_by
+from observability.reports.releases import mark_releases
 
 MOST_SHARES = 7
 
@@ -23,26 +26,27 @@ MOST_SHARES = 7
 @dataclass(frozen=True)
 class Period:
     name: str
-    grain: Grain
+    grain: str
     length: int
 
     @property
     def step(self) -> timedelta:
-        return timedelta(hours=1 if self.grain == Grain.HOUR else 24)
+        return timedelta(hours=1 if self.grain == "hour" else 24)
 
     def starts(self) -> list[datetime]:
-        last = rollups.floor(timezone.now(), self.grain)
+        hour = timezone.now().astimezone(UTC).replace(minute=0, second=0, microsecond=0)
+        last = hour if self.grain == "hour" else hour.replace(hour=0)
         return [last - self.step * back for back in reversed(range(self.length))]
 
     def label(self, start: datetime) -> str:
-        return f"{start:%H:%M}" if self.grain == Grain.HOUR else f"{start:%b} {start.day}"
+        return f"{start:%H:%M}" if self.grain == "hour" else f"{start:%b} {start.day}"
 
 
 PERIODS = {
-    "24h": Period("24 hours", Grain.HOUR, 24),
-    "7d": Period("7 days", Grain.DAY, 7),
-    "30d": Period("30 days", Grain.DAY, 30),
-    "90d": Period("90 days", Grain.DAY, 90),
+    "24h": Period("24 hours", "hour", 24),
+    "7d": Period("7 days", "day", 7),
+    "30d": Period("30 days", "day", 30),
+    "90d": Period("90 days", "day", 90),
 }
 
 
@@ -53,26 +57,37 @@ class Share:
     percent: float
 
 
+@summing()
 def overview(period: Period, graph: str = "") -> dict[str, Any]:
-    by_start = {start: Figures() for start in period.starts()}
-    reading = rollups.read(period.grain, min(by_start))
-    for (start, name), figures in reading.buckets.items():
-        # A worker's clock may be a little ahead of this one.
+    starts, graph = period.starts(), clean_text(graph)
+    of_all_graphs = Entry.objects.filter(finished_at__gte=starts[0])
+    entries = of_all_graphs.filter(graph=graph) if graph else of_all_graphs
+    found = totals_by(of_all_graphs, start_of(period.step), "graph")
+    by_start = dict.fromkeys(starts, Figures())
+    durations = {start: Histogram() for start in starts}
+    # A worker's clock may be a little ahead of this one, so the last column takes what is later.
+    for (start, name), figures in found.items():
         if graph in ("", name):
-            by_start[min(start, max(by_start))].add(figures)
-    labels, columns = list(map(period.label, by_start)), list(by_start.values())
-    total = Figures.sum(columns)
+            by_start[min(start, starts[-1])] += figures
+    for start, bins in durations_by(entries, start_of(period.step)).items():
+        durations[min(start, starts[-1])].update(bins)
+    labels, columns = list(map(period.label, starts)), list(by_start.values())
+    total, all_durations = sum(columns, Figures()), sum(durations.values(), Histogram())
+    calls = sum_calls(entries.filter(nanodollars__gt=0))
+    spent = {kind: Counter[str]() for kind in (AGENT, "model")}
+    for (kind, name), each in calls.items():
+        if kind in spent and each.nanodollars:
+            spent[kind][name] = each.nanodollars
     shown = {
-        "is_complete": reading.is_complete,
-        "graphs": sorted({name for _, name in reading.buckets}),
+        "is_complete": is_filled(),
+        "graphs": sorted({name for _, name in found}),
         "total": total,
-        "failed_percent": 100 * total.statuses[JobStatus.FAILED] / (total.jobs or 1),
-        "cost_per_job": total.cost_usd / (total.jobs or 1),
-        "p50": total.percentile(0.5),
-        "p95": total.percentile(0.95),
+        "failed_percent": 100 * total.error_rate,
+        "p50": percentile(all_durations, 50),
+        "p95": percentile(all_durations, 95),
         "jobs_chart": bar_chart(
             labels=labels,
-            series={s.label: [each.statuses[s] for each in columns] for s in FINAL_STATUSES},
+            series={s.label: [getattr(each, s) for each in columns] for s in FINAL_STATUSES},
             format="{:,.0f}".format,
             colours=("c0", "bad", "quiet"),
         ),
@@ -84,15 +99,17 @@ def overview(period: Period, graph: str = "") -> dict[str, Any]:
         ),
         "duration_chart": line_chart(
             labels=labels,
-            series={f"p{n}": [each.percentile(n / 100) for each in columns] for n in (50, 95)},
+            series={
+                f"p{n}": [percentile(each, n) for each in durations.values()] for n in (50, 95)
+            },
             format=duration,
             colours=("c0", "c2"),
         ),
-        "agents": _shares(total.microdollars_by_agent),
-        "models": _shares(total.microdollars_by_model),
+        "agents": _shares(spent[AGENT]),
+        "models": _shares(spent["model"]),
     }
     charts = [each for each in shown.values() if isinstance(each, Chart)]
-    mark_releases(charts, min(by_start), max(by_start) + period.step)
+    mark_releases(charts, starts[0], starts[-1] + period.step)
     return shown
 
 
@@ -102,4 +119,6 @@ def _shares(spent: Counter[str]) -> list[Share]:
         rest = ranked[MOST_SHARES - 1 :]
         ranked[MOST_SHARES - 1 :] = [(f"{len(rest)} others", sum(amount for _, amount in rest))]
     whole = spent.total() or 1
-    return [Share(name, each * MICRODOLLAR, round(100 * each / whole, 1)) for name, each in ranked]
+    return [
+        Share(name, from_nanodollars(each), round(100 * each / whole, 1)) for name, each in ranked
+    ]

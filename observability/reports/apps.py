@@ -6,8 +6,6 @@ class ReportsConfig(AppConfig):
 
     def ready(self) -> None:
         from jobs.signals import process_started
-        from observability.reports.marks import note_deploy
-        from observability.reports.totals import connect_receivers
+        from observability.reports.releases import note_deploy
 
-        connect_receivers()
         process_started.connect(note_deploy, sender="worker")

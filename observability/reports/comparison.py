@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from django.db import models
+from django.db.models import Avg, Count, F, FloatField, Variance
+from django.db.models.functions import Cast
 
-from observability.reports.counts import SCORE_UNITS, Counts, histogram, seconds_at
+from observability.ledger.durations import Histogram, percentile
+from observability.ledger.sums import Entries, Figures
 
 FEWEST = 20
 # 99% for each measure, so that all of them together seldom raise a false alarm.
 Z = 2.576
 # With enough jobs any difference is certain. In time or cost, less than this is not worth a word.
 SMALLEST_CHANGE = 0.05
+_AVERAGED: dict[str, Any] = {
+    "cost_per_job_usd": Cast("nanodollars", FloatField()) / 10**9,
+    "judge_score": F("judge_score"),
+    "review_score": F("review_score"),
+}
 
 
 class Verdict(models.TextChoices):
@@ -22,14 +31,42 @@ class Verdict(models.TextChoices):
     TOO_FEW = "too_few", "Too few to tell"
 
 
-def compare(before: Counts, after: Counts) -> Iterator[dict[str, Any]]:
-    both = (before, after)
-    yield _rates("error_rate", [(each["errors"], each["count"]) for each in both])
-    yield _durations(before, after)
-    yield _means("cost_per_job_usd", both, "nanodollars", "count", unit=10**9)
-    yield _rates("thumbs_down_rate", [(each["down"], each["up"] + each["down"]) for each in both])
+class Spread(NamedTuple):
+    size: int
+    mean: float | None
+    variance: float | None
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One release's jobs."""
+
+    figures: Figures
+    durations: Histogram
+    # By measure.
+    spreads: dict[str, Spread]
+
+
+def sample_of(entries: Entries, figures: Figures, durations: Histogram) -> Sample:
+    wanted = {
+        f"{name}_{at}": aggregate
+        for name, value in _AVERAGED.items()
+        for at, aggregate in enumerate((Count(value), Avg(value), Variance(value, sample=True)))
+    }
+    found = entries.aggregate(**wanted)
+    spreads = {name: Spread(*(found[f"{name}_{at}"] for at in range(3))) for name in _AVERAGED}
+    return Sample(figures, durations, spreads)
+
+
+def compare(before: Sample, after: Sample) -> Iterator[dict[str, Any]]:
+    both = (before.figures, after.figures)
+    yield _rates("error_rate", [(each.failed, each.jobs) for each in both])
+    yield _durations(before.durations, after.durations)
+    yield _means("cost_per_job_usd", before, after)
+    thumbs = [(each.thumbs_down, each.thumbs_up + each.thumbs_down) for each in both]
+    yield _rates("thumbs_down_rate", thumbs)
     for name in ("judge_score", "review_score"):
-        yield _means(name, both, name, f"{name}_count", unit=SCORE_UNITS, more_is_better=True)
+        yield _means(name, before, after, more_is_better=True)
 
 
 def _measure(name: str, values: list[Any], sizes: list[int], worsening: int) -> dict[str, Any]:
@@ -65,38 +102,28 @@ def _wilson(rate: float, size: int, side: int) -> float:
 
 
 def _means(
-    name: str,
-    both: tuple[Counts, Counts],
-    total: str,
-    size: str,
-    *,
-    unit: int,
-    more_is_better: bool = False,
+    name: str, before: Sample, after: Sample, *, more_is_better: bool = False
 ) -> dict[str, Any]:
     """Welch's test."""
-    sizes = [each[size] for each in both]
-    means = [each[total] / each[size] if each[size] else 0.0 for each in both]
+    old, new = both = before.spreads[name], after.spreads[name]
     rise = 0
-    if min(sizes) > 1:
-        variance = sum(
-            (n * each[f"{total}_squared"] - each[total] ** 2) / (n * n * (n - 1))
-            for each, n in zip(both, sizes, strict=True)
-        )
-        least = 0 if more_is_better else SMALLEST_CHANGE * means[0]
-        rise = _sign(means[1] - means[0], max(Z * math.sqrt(variance), least))
-    shown = [mean / unit if n else None for mean, n in zip(means, sizes, strict=True)]
-    return _measure(name, shown, sizes, -rise if more_is_better else rise)
+    if old.mean is not None and new.mean is not None:
+        error = math.sqrt(sum((each.variance or 0) / each.size for each in both))
+        least = 1e-9 if more_is_better else SMALLEST_CHANGE * old.mean
+        rise = _sign(new.mean - old.mean, max(Z * error, least))
+    # Rounded, since the order in which the database adds floats shows in their last digits.
+    means = [each.mean and round(each.mean, 12) for each in both]
+    return _measure(name, means, [old.size, new.size], -rise if more_is_better else rise)
 
 
-def _durations(before: Counts, after: Counts) -> dict[str, Any]:
+def _durations(old: Histogram, new: Histogram) -> dict[str, Any]:
     """The Mann-Whitney test, since a few very slow jobs would drown a test of means."""
-    old, new = histogram(before), histogram(after)
     m, n = old.total(), new.total()
-    medians = [seconds_at(each, 50)[0] for each in (before, after)]
+    medians = [percentile(each, 50) for each in (old, new)]
     rise = 0
     if medians[0] and medians[1] and abs(medians[1] / medians[0] - 1) > SMALLEST_CHANGE:
         slower_pairs, quicker = 0.0, 0
-        for number in sorted(old | new, key=int):
+        for number in sorted(old | new):
             slower_pairs += new[number] * (quicker + old[number] / 2)
             quicker += old[number]
         rise = _sign(slower_pairs - m * n / 2, Z * math.sqrt(m * n * (m + n + 1) / 12))

@@ -13,6 +13,8 @@ def report_csv(name: str, query: QueryDict, user: Any) -> HttpResponse:
     _, report = QUESTIONS[name].ask(query, user, rows=MOST_ROWS)
     rows: Any = REPORT_SERIALIZERS[name]().fields["results"]
     columns = [column for column in rows.child.fields if not column.endswith("_url")]
+    # Last in every file, so that no column of an earlier release moves.
+    columns.sort(key=lambda column: column.startswith("gone_"))
     # A file has no other place to say so.
     file_name = f"{name}-partial" if report["incomplete"] or report["limited"] else name
     named = report.get("by", "release")

@@ -8,6 +8,8 @@ from django.contrib.postgres.forms import SimpleArrayField
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.urls import reverse
+from django.utils import timezone
+from django.utils.html import format_html
 
 from jobs.console.display import duration, usd
 from jobs.console.filter_bar import FilterBar, address
@@ -15,16 +17,15 @@ from jobs.console.job_rows import with_titles
 from jobs.console.rendering import page, user_of
 from jobs.errors import DomainError
 from jobs.graphs.registry import graph_names
+from jobs.models import Job
 from jobs.search.filters import is_applied
 from observability.dashboard.charts import Chart, bar_chart
+from observability.ledger.models import Entry
 from observability.reports.export import report_csv
-from observability.reports.marks import mark_releases
-from observability.reports.models import Sighting
 from observability.reports.questions import QUESTIONS, Report, groupings
+from observability.reports.releases import mark_releases
 from observability.reports.replays import MOST_REPLAYS, plan_replay, replay_group
-from observability.reports.scope import PERIODS, Scope
-from observability.reports.sightings import MOST_EXAMPLES
-from observability.reports.totals import DAY
+from observability.reports.scope import DAY, PERIODS, Scope
 
 CHARTED_CAUSES = 5
 _percent, _score = "{:.1%}".format, "{:.2f}".format
@@ -46,7 +47,7 @@ class ReplayForm(forms.Form):
 
 def report_page(request: HttpRequest, name: str) -> HttpResponse:
     question, query = QUESTIONS[name], request.GET
-    bar = FilterBar(query, shown_elsewhere=(*question.parameters, "graph"))
+    bar = FilterBar(query, shown_elsewhere=(*question.parameters, "graph"), dated_by="finished")
     # What goes along to the other reports.
     shared = [
         (n, v) for n, values in query.lists() for v in values if is_applied(n, v) or n == "period"
@@ -77,9 +78,7 @@ def report_page(request: HttpRequest, name: str) -> HttpResponse:
             row["spark"] = bar_chart(labels=[""] * len(row["trend"]), series={"": row["trend"]})
     elif name == "releases":
         context["measures"] = _measures(report)
-    return page(
-        request, f"reports/{name}", report=report, scope=scope, period=scope.period, **context
-    )
+    return page(request, f"reports/{name}", report=report, period=scope.period, **context)
 
 
 def export(request: HttpRequest, name: str) -> HttpResponse:
@@ -90,47 +89,56 @@ def export(request: HttpRequest, name: str) -> HttpResponse:
 
 
 def cause_page(request: HttpRequest, cause: str) -> HttpResponse:
-    sighting = Sighting.objects.filter(dimension="cause", value=cause, filter=0).first()
-    if sighting is None:
-        raise Http404("No job that is kept failed for this cause.")
-    user = user_of(request)
+    query, user = request.GET.copy(), user_of(request)
+    query["cause"] = cause
     try:
-        scope = Scope(request.GET, user)
-        form = ReplayForm(request.POST)
-        agreed: dict[str, Any] = (
-            form.cleaned_data if form.is_valid() else {"job_ids": [], "max_cost_usd": Decimal(0)}
-        )
-        among = agreed["job_ids"] if request.method == "POST" else None
-        plan = plan_replay(cause=cause, query=request.GET, user=user, among=among)
+        scope, report = QUESTIONS["failures"].ask(query, user)
     except DomainError:
         return report_page(request, "failures")
     if request.method == "POST":
-        try:
-            started, refused = replay_group(plan=plan, user=user, **agreed)
-        except DomainError as error:
-            messages.error(request, error.message)
-        else:
-            messages.success(request, f"Started again: {len(started)}.")
-            for reason in list(refused.values())[:1]:
-                messages.warning(request, f"Refused: {len(refused)}. The first: {reason}")
+        _replay(request, cause)
         return redirect(request.get_full_path())
-    examples = scope.newest_with(cause, MOST_EXAMPLES)
-    row = sighting.details | {"trend": scope.trends("cause", [cause])[cause]}
+    if report["results"]:
+        (row,) = report["results"]
+    elif entry := Entry.objects.exclude(cause="").filter(cause=cause).only("cause_details").first():
+        row = {**entry.cause_details, "jobs": 0, "examples": []}
+    else:
+        raise Http404("No job has failed for this cause.")
+    examples = Job.objects.filter(pk__in=row["examples"]).order_by("-finished_at")
+    tracebacks = examples.exclude(error_traceback="").values_list("error_traceback", flat=True)
     return page(
         request,
         "reports/cause",
-        title=sighting.details["error"],
-        sighting=sighting,
-        count=scope.totals("cause", [cause])[cause]["count"],
-        scope=scope,
-        chart=_failures_chart(scope, [row]),
+        title=row["error"],
+        row=row,
+        report=report,
+        chart=_failures_chart(scope, report["results"]),
         examples=with_titles(examples),
-        traceback=examples.exclude(error_traceback="")
-        .values_list("error_traceback", flat=True)
-        .first(),
-        plan=plan,
-        jobs_url=f"{reverse('admin:jobs_job_changelist')}?{scope.query({'cause': cause})}",
+        traceback=tracebacks.first(),
+        plan=plan_replay(cause=cause, query=query, user=user),
+        jobs_url=f"{reverse('admin:jobs_job_changelist')}?{scope.query()}",
     )
+
+
+def _replay(request: HttpRequest, cause: str) -> None:
+    form, user, began = ReplayForm(request.POST), user_of(request), timezone.now()
+    agreed: dict[str, Any] = (
+        form.cleaned_data if form.is_valid() else {"job_ids": [], "max_cost_usd": Decimal(0)}
+    )
+    try:
+        plan = plan_replay(cause=cause, query=request.GET, user=user, among=agreed["job_ids"])
+        started, refused = replay_group(plan=plan, user=user, **agreed)
+    except DomainError as error:
+        messages.error(request, error.message)
+        return
+    if started:
+        times = {"created_after": began, "created_before": timezone.now()}
+        query = {"is_replay": "true"} | {name: at.isoformat() for name, at in times.items()}
+        url = reverse("admin:jobs_job_changelist", query=query)
+        said = format_html('Started again: {}. <a href="{}">See them</a>.', len(started), url)
+        messages.success(request, said)
+    for reason in list(refused.values())[:1]:
+        messages.warning(request, f"Refused: {len(refused)}. The first: {reason}")
 
 
 def _failures_chart(scope: Scope, rows: list[dict[str, Any]]) -> Chart | None:

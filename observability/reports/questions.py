@@ -8,112 +8,136 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.contrib.auth.models import User
+from django.db.models import F, Max, Min, Window
+from django.db.models.functions import RowNumber
+from django.db.models.lookups import IsNull
 from django.http import QueryDict
 
 from jobs.errors import InvalidInput
 from jobs.lib.text import clean_text
-from jobs.search.filters import METADATA
-from jobs.search.indexing import CALL_KINDS
-from observability.reports.comparison import compare
-from observability.reports.counts import FIRST_TOKEN, Counts, dollars, seconds_at
-from observability.reports.marks import returns
-from observability.reports.models import MetadataKey, Sighting
-from observability.reports.scope import Scope, choice
-from observability.reports.sightings import MOST_EXAMPLES
+from jobs.search.properties import CALL_KINDS
+from jobs.search.terms import LONGEST_KEY, METADATA
+from observability.ledger.calls import CallFigures, sum_calls
+from observability.ledger.durations import percentile
+from observability.ledger.sums import (
+    Figures,
+    durations_by,
+    each_value_of,
+    start_of,
+    summing,
+    total,
+    totals_by,
+)
+from observability.reports.comparison import compare, sample_of
+from observability.reports.models import MetadataKey
+from observability.reports.releases import release_starts
+from observability.reports.scope import DAY, Scope, choice
 
 Row = dict[str, Any]
 Report = dict[str, Any]
 
 DEFAULT_ROWS, MOST_ROWS = 50, 10_000
-MOST_CALLS = 500
+MOST_EXAMPLES = 3
 GROUPINGS = ("owner", "app_user", "tag", "graph")
-USAGE_ORDERS = {"cost": "nanodollars", "jobs": "count", "errors": "errors", "thumbs_down": "down"}
-# What the database ranks by, and the field that then orders the rows.
-CALL_ORDERS = {
-    "time": ("count", "p95_seconds"),
-    "cost": ("nanodollars", "cost_usd"),
-    "errors": ("errors", "errors"),
-    "calls": ("count", "calls"),
+USAGE_ORDERS = {
+    "cost": "nanodollars",
+    "jobs": "jobs",
+    "errors": "failed",
+    "thumbs_down": "thumbs_down",
 }
+CALL_ORDERS = {"time": "p95_seconds", "cost": "cost_usd", "errors": "errors", "calls": "calls"}
 
 
 def groupings() -> list[str]:
+    """Those that the console offers. The API takes any metadata key."""
     return [*GROUPINGS, *(METADATA + each.key for each in MetadataKey.objects.all())]
 
 
 def usage(scope: Scope, query: QueryDict, limit: int) -> Report:
-    by, order = query.get("by") or "owner", query.get("order") or "cost"
-    if by not in (known := groupings()):
-        hint = " An admin can add a metadata key." if by.startswith(METADATA) else ""
-        raise InvalidInput(f"by must be one of: {', '.join(known)}.{hint}", field="by")
-    found = scope.ranked(by, choice("order", order, USAGE_ORDERS), limit)
+    by, order = clean_text(query.get("by") or "owner"), query.get("order") or "cost"
+    is_key = by.startswith(METADATA) and 0 < len(by.removeprefix(METADATA)) <= LONGEST_KEY
+    if not (is_key or by in GROUPINGS):
+        known = (
+            f"{', '.join(GROUPINGS)}, or {METADATA}KEY with a key of up to {LONGEST_KEY} characters"
+        )
+        raise InvalidInput(f"by must be one of: {known}.", field="by")
+    key = each_value_of(by) if is_key or by == "tag" else by
+    top = choice("order", order, USAGE_ORDERS)
+    found = totals_by(scope.entries, key, top=top, limit=limit + 1)
+    # The jobs with no such value come last, so that a whole list adds up to the total.
+    rest = found.pop(None if by == "owner" else "", None)
     if by == "owner":  # Counted by id, as a name can change.
         names = dict(User.objects.filter(pk__in=list(found)).values_list("pk", "username"))
-        found = {names.get(int(pk), pk): counts for pk, counts in found.items()}
-    rows = [_group_row(scope, by, value, counts) for value, counts in found.items()]
-    return {"by": by, "order": order, "results": rows}
+        found = {names.get(pk, str(pk)): figures for pk, figures in found.items()}
+    # A tag or metadata of one of its spans puts a job in no group.
+    name = f"job_{by}" if is_key or by == "tag" else by
+    rows = [_group_row(scope, value, each, {name: value}) for value, each in found.items()]
+    if rest:
+        rows.append(_group_row(scope, "", rest, {"without": by}))
+    return {"by": by, "order": order, "results": rows[:limit]}
 
 
 def failures(scope: Scope, query: QueryDict, limit: int) -> Report:
-    found = scope.ranked("cause", "count", limit)
-    causes = Sighting.objects.filter(dimension="cause", value__in=list(found))
-    seen = {each.value: each for each in causes.filter(filter=0)}
-    if scope.filter_id:
-        for own in causes.filter(filter=scope.filter_id, value__in=list(seen)):
-            own.details, seen[own.value] = seen[own.value].details, own
-        seen = {key: each for key, each in seen.items() if each.filter}
-    elif not scope.uses_totals:
-        _keep_to_scope(seen, scope)
-    wanted = [job_id for each in seen.values() for job_id in each.examples]
-    kept = set(scope.matches.all().filter(pk__in=wanted).values_list("pk", flat=True))
-    trends = scope.trends("cause", found)
-    rows = [
-        {
-            "cause": key,
-            **seen[key].details,
-            "jobs": counts["count"],
-            "cost_usd": dollars(counts),
-            "first_seen": seen[key].first_seen,
-            "last_seen": seen[key].last_seen,
-            "trend": trends[key],
-            "examples": [job_id for job_id in seen[key].examples if job_id in kept]
-            # The stored ones are the latest of all: maybe of another graph or period, or erased.
-            or list(scope.newest_with(key, MOST_EXAMPLES).values_list("pk", flat=True)),
-            "query": scope.query({"cause": key}),
+    failed, days = scope.entries.exclude(cause=""), scope.days()
+    found = totals_by(failed, "cause", top="jobs", limit=limit)
+    failed = failed.filter(cause__in=list(found))
+    by_day = totals_by(failed, "cause", start_of(DAY))
+    trends = {(cause, start.date()): each.jobs for (cause, start), each in by_day.items()}
+    rows: dict[str, Row] = {
+        cause: {
+            "cause": cause,
+            "jobs": figures.jobs,
+            "gone_jobs": figures.gone_jobs,
+            "cost_usd": figures.cost_usd,
+            "trend": [trends.get((cause, day), 0) for day in days],
+            "examples": [],
+            "query": scope.query({"cause": cause}),
         }
-        for key, counts in found.items()
-        if key in seen
-    ]
-    return {"days": scope.days(), "results": rows}
+        for cause, figures in found.items()
+    }
+    kept_first = (IsNull(F("job"), True).asc(), "-finished_at")
+    latest = failed.annotate(place=Window(RowNumber(), partition_by="cause", order_by=kept_first))
+    for entry in (
+        latest.filter(place__lte=MOST_EXAMPLES)
+        .order_by("place")
+        .only("cause", "cause_details", "job")
+    ):
+        rows[entry.cause] |= entry.cause_details
+        rows[entry.cause]["examples"] += [entry.job_id] if entry.job_id else []
+    ever = scope.entries_of_any_time.exclude(cause="").filter(cause__in=list(found))
+    for seen in ever.values("cause").annotate(
+        first_seen=Min("finished_at"), last_seen=Max("finished_at")
+    ):
+        rows[seen["cause"]] |= seen
+    return {"days": days, "results": list(rows.values())}
 
 
 def releases(scope: Scope, query: QueryDict, limit: int) -> Report:
-    sightings = Sighting.objects.filter(dimension="release").order_by("-first_seen")
-    first_seen = dict(sightings.values_list("value", "first_seen")[:limit])
-    # After a rollback, the release that came back is the latest.
-    back = {deploy.release: deploy for deploy in reversed(returns()[:limit])}
-    first_seen |= {name: deploy.first_seen for name, deploy in back.items()}
-    since = first_seen | {name: deploy.at for name, deploy in back.items()}
-    latest = sorted(since, key=since.__getitem__, reverse=True)[:limit]
+    entries = scope.entries.exclude(release="")
+    found, starts = totals_by(entries, "release"), release_starts()
     asked = {side: clean_text(query.get(side, "")) for side in ("baseline", "candidate")}
-    found = scope.totals("release", [*latest, *filter(None, asked.values())])
-    rows: list[Row] = [
-        _group_row(scope, "release", name, counts) | {"first_seen": first_seen.get(name)}
-        for name, counts in found.items()
-        if counts
-    ]
-    for row in rows:
-        row["p50_seconds"], row["p95_seconds"] = seconds_at(found[row["value"]], 50, 95)
-    names = [row["value"] for row in rows]
     for side, name in asked.items():
-        # Partial figures are of the newest jobs, which an earlier release may not have run.
-        if name and name not in names and not (scope.is_limited or scope.is_counting):
+        if name and name not in found and scope.is_complete:
             raise InvalidInput(f"The release {name[:100]} has no job in this period.", field=side)
+    latest = sorted(found, key=lambda name: starts[name].latest, reverse=True)
+    names = [name for at, name in enumerate(latest) if at < limit or name in asked.values()]
     candidate: Any = asked["candidate"] or next((n for n in names if n != asked["baseline"]), None)
     earlier = names[names.index(candidate) + 1 :] if candidate in names else []
     baseline: Any = asked["baseline"] or next(iter(earlier), None)
-    has_both = baseline in names and candidate in names
-    measures = list(compare(found[baseline], found[candidate])) if has_both else []
+    durations = durations_by(entries, "release")
+    rows = [
+        _group_row(scope, name, found[name], {"release": name})
+        | {"first_seen": starts[name].first_seen}
+        | {f"p{share}_seconds": percentile(durations[name], share) for share in (50, 95)}
+        for name in names
+    ]
+    measures = []
+    if baseline in names and candidate in names:
+        sides = (
+            sample_of(entries.filter(release=name), found[name], durations[name])
+            for name in (baseline, candidate)
+        )
+        measures = list(compare(*sides))
     return {"baseline": baseline, "candidate": candidate, "comparison": measures, "results": rows}
 
 
@@ -121,12 +145,15 @@ def calls(scope: Scope, query: QueryDict, limit: int) -> Report:
     kinds = {kind: [kind] for kind in CALL_KINDS.values()}
     chosen = choice("kind", query["kind"], kinds) if query.get("kind") else list(kinds)  # type: ignore[arg-type]
     order = query.get("order") or "time"
-    rank, field = choice("order", order, CALL_ORDERS)
+    field = choice("order", order, CALL_ORDERS)
+    found = sorted(sum_calls(scope.entries).items(), key=lambda each: (-each[1].calls, each[0]))
     rows: list[Row] = []
     for kind in chosen:
-        found = scope.ranked(kind, rank, max(limit, MOST_CALLS))
-        of_kind = [_call_row(scope, kind, name, counts) for name, counts in found.items()]
+        of_kind = [_call_row(*named, figures) for named, figures in found if named[0] == kind]
         rows += sorted(of_kind, key=lambda row: row[field] or 0, reverse=True)[:limit]
+    for row in rows:
+        row["query"] = scope.query({row["kind"]: row["name"]})
+        row["errors_query"] = scope.query({f"failed_{row['kind']}": row["name"]})
     return {"order": order, "results": rows}
 
 
@@ -148,8 +175,10 @@ class Question:
         if not (limit.isdecimal() and len(limit) < 10 and 0 < int(limit) <= MOST_ROWS):
             raise InvalidInput(f"limit must be from 1 to {MOST_ROWS}.", field="limit")
         scope = Scope(query, user, default_period=self.default_period)
-        report = self.answer(scope, query, int(limit))
-        return scope, report | {"incomplete": scope.is_counting, "limited": scope.is_limited}
+        with summing():
+            report = self.answer(scope, query, int(limit))
+            report["gone_jobs"] = total(scope.entries.filter(job=None)).jobs
+        return scope, report | {"incomplete": not scope.is_complete, "limited": scope.is_limited}
 
 
 QUESTIONS = {
@@ -162,54 +191,35 @@ QUESTIONS = {
 }
 
 
-def _group_row(scope: Scope, dimension: str, value: str, counts: Counts) -> Row:
-    # A tag or metadata of one of its spans puts a job in no group.
-    is_label = dimension == "tag" or dimension.startswith(METADATA)
-    own = {f"job_{dimension}" if is_label else dimension: value}
+def _group_row(scope: Scope, value: str, figures: Figures, own: dict[str, str]) -> Row:
     return {
         "value": value,
-        "jobs": counts["count"],
-        "cost_usd": dollars(counts),
-        "cost_per_job_usd": dollars(counts) / counts["count"],
-        "unpriced_calls": counts["unpriced"],
-        "errors": counts["errors"],
-        "error_rate": counts["errors"] / counts["count"],
-        "thumbs_up": counts["up"],
-        "thumbs_down": counts["down"],
+        "jobs": figures.jobs,
+        "gone_jobs": figures.gone_jobs,
+        "cost_usd": figures.cost_usd,
+        "cost_per_job_usd": figures.cost_per_job_usd,
+        "unpriced_calls": figures.unpriced_calls,
+        "errors": figures.failed,
+        "error_rate": figures.error_rate,
+        "thumbs_up": figures.thumbs_up,
+        "thumbs_down": figures.thumbs_down,
         "query": scope.query(own),
-        "errors_query": scope.query(own | {"status": "failed"}) if counts["errors"] else None,
+        "errors_query": scope.query(own | {"status": "failed"}) if figures.failed else None,
         "thumbs_up_query": scope.query(own | {"rating": "up"}),
         "thumbs_down_query": scope.query(own | {"rating": "down"}),
     }
 
 
-def _call_row(scope: Scope, kind: str, name: str, counts: Counts) -> Row:
-    p50, p95, p99 = seconds_at(counts, 50, 95, 99)
-    first_p50, first_p95 = seconds_at(counts, 50, 95, letter=FIRST_TOKEN)
+def _call_row(kind: str, name: str, figures: CallFigures) -> Row:
     return {
         "kind": kind,
         "name": name,
-        "calls": counts["count"],
-        "errors": counts["errors"],
-        "error_rate": counts["errors"] / counts["count"],
-        "p50_seconds": p50,
-        "p95_seconds": p95,
-        "p99_seconds": p99,
-        "first_token_p50_seconds": first_p50,
-        "first_token_p95_seconds": first_p95,
-        "cost_usd": dollars(counts),
-        "unpriced_calls": counts["unpriced"],
-        "query": scope.query({kind: name}),
-        "errors_query": scope.query({f"failed_{kind}": name}),
+        "calls": figures.calls,
+        "gone_calls": figures.gone_calls,
+        "errors": figures.errors,
+        "error_rate": figures.errors / (figures.calls or 1),
+        **{f"p{n}_seconds": percentile(figures.duration, n) for n in (50, 95, 99)},
+        **{f"first_token_p{n}_seconds": percentile(figures.first_token, n) for n in (50, 95)},
+        "cost_usd": figures.cost_usd,
+        "unpriced_calls": figures.unpriced_calls,
     }
-
-
-def _keep_to_scope(seen: dict[str, Sighting], scope: Scope) -> None:
-    """The stored times and examples are of everybody's jobs."""
-    for sighting in seen.values():
-        sighting.examples = []
-    for job, key, _ in scope.parts("cause"):
-        if found := seen.get(key):
-            found.first_seen = job.finished_at
-            found.last_seen = found.last_seen if found.examples else job.finished_at
-            found.examples = [*found.examples, job.pk][:MOST_EXAMPLES]

@@ -1,14 +1,14 @@
 """Runs the jobs that failed for one cause again, once their cost has been stated."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache
 from uuid import UUID
 
 from django.contrib.auth.models import User
 from django.db import transaction
-from django.db.models import Avg, Exists, OuterRef
+from django.db.models import Avg, Exists, OuterRef, Q
 from django.http import QueryDict
 
 from jobs.errors import Conflict, DomainError
@@ -53,14 +53,14 @@ def plan_replay(
     """The group's newest jobs that have no replay yet, or those of them that were agreed to."""
     query = query.copy()
     query["cause"] = cause
-    matches = Scope(query, user).matches
-    fresh = matches.jobs.filter(~Exists(Job.objects.filter(replay_of=OuterRef("pk"))))
-    matches = replace(matches, jobs=fresh)
+    has_replay = Exists(Job.objects.filter(replay_of=OuterRef("pk")))
+    matches = Scope(query, user).matches.filter(~Q(has_replay))
     chosen = (
         matches.newest(MOST_REPLAYS + 1) if among is None else matches.all().filter(pk__in=among)
     )
     newest = chosen.order_by("-created_at")
-    found = list(newest.select_related("owner").only("owner", "graph", "thread", "max_cost_usd"))
+    newest = newest.select_related("owner").only("owner", "graph", "thread", "max_cost_usd")
+    found = list(newest[: MOST_REPLAYS + 1])
     # A job that was given more than the default may need it, and would only pay to fail again.
     budget = cache(lambda owner, own: budget_for(owner, None, actor=user, at_least=own))
     usual = cache(lambda graph: _usual_cost(graph, user))

@@ -6,6 +6,8 @@ from jobs.serializers import MoneyField
 from observability.reports.comparison import Verdict
 from observability.reports.replays import MOST_REPLAYS
 
+GONE = "How many of the jobs have been pruned or erased. They count, and no list has them."
+
 
 class JobsLinkField(serializers.CharField):
     def to_representation(self, value: Any) -> str:
@@ -13,7 +15,7 @@ class JobsLinkField(serializers.CharField):
 
 
 class GroupSerializer(serializers.Serializer):
-    value = serializers.CharField()
+    value = serializers.CharField(allow_blank=True, help_text="Blank for the jobs that have none.")
     jobs = serializers.IntegerField()
     cost_usd = MoneyField()
     cost_per_job_usd = MoneyField()
@@ -22,6 +24,7 @@ class GroupSerializer(serializers.Serializer):
     error_rate = serializers.FloatField()
     thumbs_up = serializers.IntegerField()
     thumbs_down = serializers.IntegerField()
+    gone_jobs = serializers.IntegerField(help_text=GONE)
     jobs_url = JobsLinkField(source="query")
     errors_url = JobsLinkField(source="errors_query", allow_null=True)
 
@@ -44,6 +47,7 @@ class FailureSerializer(serializers.Serializer):
     last_seen = serializers.DateTimeField()
     trend = serializers.ListField(child=serializers.IntegerField(), help_text="On each of `days`.")
     examples = serializers.ListField(child=serializers.UUIDField())
+    gone_jobs = serializers.IntegerField(help_text=GONE)
     jobs_url = JobsLinkField(source="query")
 
 
@@ -60,6 +64,7 @@ class CallSerializer(serializers.Serializer):
     first_token_p95_seconds = serializers.FloatField(allow_null=True)
     cost_usd = MoneyField()
     unpriced_calls = serializers.IntegerField()
+    gone_calls = serializers.IntegerField(help_text="Those of jobs that are gone.")
     jobs_url = JobsLinkField(source="query")
     errors_url = JobsLinkField(source="errors_query")
 
@@ -74,8 +79,11 @@ class MeasureSerializer(serializers.Serializer):
 
 
 class ReportSerializer(serializers.Serializer):
-    incomplete = serializers.BooleanField(help_text="Some jobs have yet to be counted.")
-    limited = serializers.BooleanField(help_text="Only the newest matching jobs were counted.")
+    incomplete = serializers.BooleanField(
+        help_text="Some jobs have yet to be read, as after an upgrade."
+    )
+    gone_jobs = serializers.IntegerField(help_text=GONE)
+    limited = serializers.BooleanField(help_text="A `q` with no word was tried on the newest jobs.")
 
 
 class UsageReportSerializer(ReportSerializer):

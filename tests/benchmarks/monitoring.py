@@ -43,16 +43,13 @@ def measure_table(exporter, now):
     from django.db import transaction
 
     from observability.alerts import checks
-    from observability.alerts.models import MinuteSpend, Rule
-    from observability.alerts.spend import roll_up_spend
+    from observability.alerts.models import Rule
 
     def check(rule):
         rule.checked_at = now - timedelta(seconds=5)
         with transaction.atomic():
             checks._check(rule, now)
 
-    MinuteSpend.objects.all().delete()
-    roll_up_spend()
     operations = {"scrape of the API": exporter.collect}
     operations |= {f"rule: {rule.name}": partial(check, rule) for rule in Rule.objects.all()}
     return {

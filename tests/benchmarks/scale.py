@@ -190,14 +190,14 @@ def operations():
 
 def fill(size):
     from django.db import connection
+    from observability.dashboard.models import Watermark
+    from observability.dashboard.rollups import roll_up
 
     from agentops_site.access.roles import Role, ensure_user
     from jobs.lib.plain_connections import close_checkpoint_pool
     from jobs.models import Thread
     from jobs.runtime.inline import run_here
     from jobs.services.submission import submit_job
-    from observability.dashboard.models import Watermark
-    from observability.dashboard.rollups import roll_up
 
     user = ensure_user(username="admin", role=Role.ADMIN)
     seed = run_here(

@@ -7,6 +7,12 @@ from django.utils import timezone
 
 from jobs.models import Job, Span, SpanKind, SpanStatus
 from jobs.states import JobStatus
+from observability.ledger.recording import record_again
+
+
+def enter_in_ledger():
+    """For bare rows, which no last transaction has entered."""
+    record_again(job_ids=list(Job.objects.values_list("pk", flat=True)))
 
 
 class UserFactory(factory.django.DjangoModelFactory):

@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from jobs.search.causes import cause_of
+from jobs.search.causes import cause_of, without_ids
 from tests.support.factories import JobFactory, SpanFactory
 
 RAISED = "KeyError: 'order'"
@@ -47,3 +47,19 @@ def test_a_subgraphs_own_node_is_named():
 
 def test_a_step_that_a_retry_made_good_is_not_blamed():
     assert node_of(step("pay", 0, 1, "error", RAISED), step("pay", 2, 3), code="step_limit") == ""
+
+
+@pytest.mark.parametrize(
+    ("message", "kept"),
+    [
+        ("Error code: 429 - order 512 is late", "Error code: 429 - order # is late"),
+        ("status_code: 503, request 17", "status_code: 503, request #"),
+        ("Client error '404 Not Found'", "Client error '404 Not Found'"),
+        ("HTTP Error 401: Unauthorized", "HTTP Error 401: Unauthorized"),
+        ("529 Server Error: None", "529 Server Error: None"),
+        ("No order 404 for postcode 500", "No order # for postcode #"),
+        ("Error code: 4290", "Error code: #"),
+    ],
+)
+def test_an_http_status_stays_in_a_cause(message, kept):
+    assert without_ids(message) == kept

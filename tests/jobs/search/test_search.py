@@ -5,13 +5,14 @@ from uuid import uuid4
 import psycopg
 import pytest
 from django.db import connection
+from django.db.models import Q
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from agentops_site.access.roles import Role
 from jobs.models import Job, Question, SpanKind, Thread
 from jobs.search import filters, indexing, matches
-from jobs.search.indexing import index_backlog, index_jobs
+from jobs.search.indexing import index_jobs
 from jobs.search.models import Change, Entry, Sweep
 from jobs.search.terms import term
 from jobs.services.permissions import SYSTEM
@@ -137,6 +138,7 @@ def test_a_blank_filter_is_applied_or_named(api, job, found, reviewer_client):
 
     assert found("metadata.customer=") == found("job_metadata.customer=") == [blank]
     assert reviewer_client.get(f"{JOBS}?metadata.customer=").context["cl"].result_list == [blank]
+    index_jobs()
     assert api.get("/reports/usage?metadata.customer=").data["results"][0]["jobs"] == 1
     assert api.get("/jobs?release=&q=+&metadata.k=").data["ignored"] == ["q", "release"]
     assert "not applied: release." in reviewer_client.get(f"{JOBS}?q=&release=").text
@@ -148,6 +150,7 @@ def test_a_search_with_no_word_says_if_it_left_jobs_out(api, job, reviewer_clien
     assert "limited" not in api.get("/jobs?q=%25").data
 
     job(input={"text": "6 %"})
+    index_jobs()
 
     for route in ("/jobs", "/reports/usage"):
         reply = api.get(f"{route}?q=%25").data
@@ -165,11 +168,11 @@ def test_no_query_is_an_error(job, found, reviewer_client, text):
         assert reviewer_client.get(f"{JOBS}?{name}={text}").context["cl"].result_list == []
 
 
-@pytest.mark.parametrize("few", [5, 200])
+@pytest.mark.parametrize("tried", [0, 1, 40])
 def test_pages_hold_every_match_once_however_they_are_spread(
-    member, found, reviewer_client, monkeypatch, few
+    member, found, reviewer_client, monkeypatch, tried
 ):
-    monkeypatch.setattr(matches, "FEW", few)
+    monkeypatch.setattr(matches, "TRIED_PER_MATCH", tried)
     draw, now = random.Random(1), timezone.now()
     ages = [*(10 ** draw.uniform(0, 8) for _ in range(100)), *[5000] * 20, -900]
     jobs = Job.objects.bulk_create(
@@ -181,6 +184,10 @@ def test_pages_hold_every_match_once_however_they_are_spread(
         )
         for age in ages
     )
+    index_jobs()
+    for each in draw.sample(jobs, 10):  # The index has yet to hear of these.
+        each.input = {"text": "a" if "b" in each.input["text"] else "a b"}
+        each.save()
     wanted = [each for each in jobs if "b" in each.input["text"]]
     wanted.sort(key=lambda each: (each.created_at, each.pk), reverse=True)
     since = now - timedelta(days=3)
@@ -198,8 +205,7 @@ def test_pages_hold_every_match_once_however_they_are_spread(
 def test_the_newest_matches_are_found_after_gaps_in_bursts_and_behind_other_filters(
     member, monkeypatch
 ):
-    monkeypatch.setattr(matches, "FEW", 0)
-    monkeypatch.setattr(matches, "BATCHES_IN_VAIN", 2)
+    monkeypatch.setattr(matches, "TRIED_PER_MATCH", 2)
     draw, now = random.Random(2), timezone.now()
     bursts = [(10 ** draw.uniform(2, 8.5), 10 ** draw.uniform(0, 6)) for _ in range(8)]
     jobs = Job.objects.bulk_create(
@@ -219,41 +225,42 @@ def test_the_newest_matches_are_found_after_gaps_in_bursts_and_behind_other_filt
         count, before = draw.choice((1, 2, 5)), draw.choice(jobs).created_at
         rows = Job.objects.filter(graph=draw.choice(("echo", "steps")))
         tagged = matches.Matches(rows, [term("tag", draw.randrange(3))])
-        wanted = tagged.all().filter(created_at__lt=before).order_by("-created_at")[:count]
-        assert list(tagged.newest(count, before).order_by("-created_at")) == list(wanted)
+        tagged = tagged.filter(Q(created_at__lt=before))
+        wanted = tagged.all().order_by("-created_at")[:count]
+        assert list(tagged.newest(count).order_by("-created_at")) == list(wanted)
 
 
-def test_a_search_for_common_words_says_where_it_stopped_and_goes_on_from_there(
-    api, member, found, reviewer_client, monkeypatch
+def test_a_search_finds_words_in_metadata_and_in_an_error(job, found):
+    order = job(metadata={"order": {"number": "A-1042"}, "graph_id": "agent"})
+    failed = job(status="failed", error_code="graph_error", error_message="The card has expired")
+
+    assert (found("q=A-1042"), found("q=card+expired"), found("q=agent")) == ([order], [failed], [])
+
+
+@pytest.mark.parametrize("is_indexed", [False, True])
+def test_the_console_finds_a_conversation_whose_turns_have_the_words_between_them(
+    member, job, reviewer_client, is_indexed
 ):
-    monkeypatch.setattr(matches, "MOST_READ", 10)
-    now, both = timezone.now(), (25, 26, 27, 59)
-    jobs = Job.objects.bulk_create(
-        JobFactory.build(
-            owner=member,
-            completed=True,
-            created_at=now - timedelta(days=age),
-            input={"text": "tea coffee" if age in both else ("tea", "coffee")[age % 2]},
-        )
-        for age in range(60)
-    )
-    wanted = [jobs[age] for age in both]
-    index_jobs()
-    connection.cursor().execute("ANALYZE search_entry")
+    def conversation(*turns, **fields):
+        thread = Thread.objects.create(owner=member, **fields)
+        return [job(thread=thread, input=said(text)) for text in turns]
 
-    first = api.get("/jobs?q=tea+coffee").data
-    assert first["results"] == [] and jobs[25].created_at < first["searched_back_to"] < now
-    assert (first["searched_back_to"].second, first["searched_back_to"].microsecond) == (0, 0)
-    assert found("q=tea+coffee") == found("q=tea+coffee&limit=2") == wanted
-    assert api.get("/jobs?q=tea+milk").data == {"results": [], "next": None}
-    assert "Search older jobs" in reviewer_client.get(f"{JOBS}?q=tea+coffee").text
-    seen, query = [], "?q=tea+coffee"
-    while query:
-        listing = reviewer_client.get(JOBS + query).context["cl"]
-        seen, query = seen + listing.result_list, getattr(listing, "next_page_url", None)
-    assert seen == wanted
-    exported = reviewer_client.get(f"{JOBS}export/?q=tea+coffee").getvalue().decode()
-    assert exported.count("tea coffee") == len(wanted)
+    wanted, _ = conversation("My kettle leaks", "I want a refund")
+    (whole,) = conversation("Refund my kettle")
+    conversation("My kettle leaks", "Thanks"), conversation("A refund")
+    conversation("kettle", "refund", deleted_at=timezone.now())
+    if is_indexed:
+        index_jobs()
+
+    page = reviewer_client.get(JOBS, {"q": '"the kettle refund"'})
+
+    assert page.context["cl"].result_list == [whole]
+    (shown,) = page.context["cl"].conversations
+    assert (shown.thread_id, shown.title) == (wanted.thread_id, "My kettle leaks")
+    assert f"/admin/jobs/thread/{wanted.thread_id}/change/" in page.text
+    assert (
+        not reviewer_client.get(f"{JOBS}?q=kettle+refund&graph=other").context["cl"].conversations
+    )
 
 
 def test_pruned_and_erased_text_leaves_the_index(job, found, transactional_db):
@@ -265,6 +272,7 @@ def test_pruned_and_erased_text_leaves_the_index(job, found, transactional_db):
 
     prune()
     assert (found("q=elm"), found("q=kettle")) == ([], [old])
+    index_jobs()
     assert "Elm" not in Entry.objects.get().text
 
     erase_job(job_id=old.pk, caller=SYSTEM)
@@ -276,46 +284,43 @@ def test_jobs_from_before_the_index_are_indexed_in_batches(api, job, found, monk
     now = timezone.now()
     jobs = {job(input={"text": "kettle"}, tags=["old"], created_at=now) for _ in range(5)}
     Change.objects.all().delete()
-    Sweep.objects.create(is_first=True)
+    Sweep.objects.create()
 
     assert api.get("/jobs?q=kettle").data["incomplete"]
-    assert set(found("tag=old")) == jobs
     index_jobs()
 
-    assert set(found("q=kettle")) == jobs
+    assert set(found("q=kettle")) == set(found("tag=old")) == jobs
     assert "incomplete" not in api.get("/jobs?q=kettle").data
-
-
-def test_between_its_runs_the_scheduler_indexes_only_a_backlog(job, monkeypatch):
-    monkeypatch.setattr(indexing, "BATCH_SIZE", 2)
-    job(), job()
-    index_backlog()
-    assert not Entry.objects.exists()
-
-    job()
-    index_backlog()
-    assert Entry.objects.count() == 3
 
 
 def test_a_job_that_cannot_be_indexed_holds_up_no_other(job, found, caplog):
     odd, good = (
-        job(input={"text": "kettle"}, run_seconds=float("inf")),
+        job(input={"text": "kettle"}, metadata=["no", "object"]),
         job(input={"text": "kettle"}),
     )
 
     assert found("q=kettle") == [good]
+    index_jobs()
+    assert found("q=kettle") == [good]
     assert f"Job {odd.pk} could not be indexed" in caplog.text
 
 
-def test_a_reader_does_not_wait_long_for_a_busy_indexer(api, job, monkeypatch):
-    monkeypatch.setattr(indexing, "READER_WAITS", "10ms")
-    job(input={"text": "kettle"})
+def test_a_request_finds_a_new_job_and_neither_locks_nor_writes_the_index(api, job):
+    job(input={"text": "kettle"}, tags=["new"])
     with psycopg.connect(**connection.get_connection_params()) as indexer:
         indexer.execute("SELECT pg_advisory_xact_lock(%s)", [indexing.INDEX_LOCK])
 
-        assert api.get("/jobs?q=kettle").data["incomplete"]
+        replies = [api.get(f"/jobs?{query}").data for query in ("q=kettle", "tag=new")]
 
-    assert len(api.get("/jobs?q=kettle").data["results"]) == 1
+    assert [(len(each["results"]), "incomplete" in each) for each in replies] == [(1, False)] * 2
+    assert not Entry.objects.exists()
+
+
+def test_a_search_says_when_the_indexer_is_far_behind(api, job, monkeypatch):
+    monkeypatch.setattr(indexing, "MOST_UNINDEXED", 1)
+    job(), job(), job()
+
+    assert api.get("/jobs?q=kettle").data["incomplete"]
 
 
 def test_indexing_locks_no_job(job):

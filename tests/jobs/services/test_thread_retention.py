@@ -30,7 +30,7 @@ def age(days):
 def catch_up():
     """What the scheduler copies from jobs, such as the search index."""
     for entry in django_settings.AGENTOPS_SCHEDULE:
-        if entry["task"].startswith(("jobs.search.", "observability.dashboard.")):
+        if entry["task"].startswith("jobs.search."):
             import_string(entry["task"])()
 
 

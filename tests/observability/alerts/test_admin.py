@@ -10,7 +10,7 @@ from jobs.review.models import ReviewItem
 from observability.alerts.models import Alert, Kind, Rule
 from observability.alerts.preview import preview_rule
 from observability.alerts.services import record_outside_alert, send_test_message
-from tests.support.factories import JobFactory
+from tests.support.factories import JobFactory, enter_in_ledger
 
 RULES = "/admin/alerts/rule/"
 FORM = {
@@ -82,6 +82,7 @@ def test_a_preview_tries_other_figures_and_changes_nothing(admin_client, shipped
 def test_a_preview_shows_when_each_past_spike_began_and_ended(shipped_rules):
     for days in (2.01, 5.01, 9):
         JobFactory.create_batch(10, owner=None, status="failed", finished_at=days_ago(days))
+    enter_in_ledger()
     newer, older = preview_rule(rule=shipped_rules["error spike"]).episodes
     assert newer.fired_at - older.fired_at == timedelta(days=3)
     assert newer.resolved_at - newer.fired_at == timedelta(hours=1)
@@ -134,6 +135,7 @@ def test_the_history_shows_others_text_as_text(admin_client):
 
 def test_the_links_in_messages_lead_to_pages(admin_client, check, judged):
     JobFactory.create_batch(10, owner=None, status="failed", finished_at=timezone.now())
+    enter_in_ledger()
     Rule.objects.filter(name="error spike").update(graph="echo")
     ReviewItem.objects.create(job=JobFactory(), opened_at=days_ago(2))
     check(seconds=30)

@@ -15,14 +15,16 @@ from observability.alerts import findings, levels
 from observability.alerts.checks import prune_history
 from observability.alerts.models import Alert, Kind, Rule
 from observability.alerts.signals import job_tagged
+from observability.ledger.recording import record_again
 from observability.quality import Quality
-from tests.support.factories import JobFactory
+from tests.support.factories import JobFactory, enter_in_ledger
 
 
 def ended(count=1, *, ago=0, status=JobStatus.COMPLETED, **fields):
     at = timezone.now() - timedelta(seconds=ago)
     jobs = JobFactory.build_batch(count, owner=None, status=status, finished_at=at, **fields)
-    return Job.objects.bulk_create(jobs)
+    record_again(job_ids=[job.pk for job in Job.objects.bulk_create(jobs)])
+    return jobs
 
 
 def failed(count, **fields):
@@ -92,11 +94,14 @@ def test_a_figure_that_dips_for_a_moment_does_not_resolve(check, pagerduty):
     assert pagerduty.actions == ["trigger"]
 
 
-def test_a_share_of_a_full_window_says_that_it_is_of_the_newest(check, monkeypatch):
-    monkeypatch.setattr(levels, "SAMPLE_LIMIT", 10)
-    ended(200, ago=60), failed(10)
+def test_a_share_is_of_the_whole_window_and_says_how_many_jobs_are_gone(check):
+    ended(20, ago=60), failed(10)
+    failed(1)[0].delete()
     check()
-    assert Alert.objects.get().summary.startswith("10 of the newest 10 jobs in the last hour")
+    assert Alert.objects.get().summary == (
+        "11 of 31 jobs in the last hour failed (35.5%): 11 with graph_error. The limit is 10%. "
+        "Of the jobs, 1 is pruned or erased."
+    )
 
 
 def test_quality_fires_below_its_threshold_and_resolves_on_reaching_it(check, slack, judged):
@@ -228,7 +233,8 @@ def test_reviews_alert_after_a_day_until_they_are_decided(check, slack):
 def test_thumbs_down_count_only_for_the_rules_graph(check, slack):
     add_rule(Kind.THUMBS_DOWN, 25, graph="echo", min_sample=3)
     for graph, positive in [("echo", False), ("echo", True), ("echo", True), *[("b", True)] * 5]:
-        Feedback.objects.create(job=ended(graph=graph)[0], positive=positive)
+        Feedback.objects.create(job=ended(graph=graph, ago=9000)[0], positive=positive)
+    enter_in_ledger()
     check()
     assert "1 of 3 thumbs in the last hour on echo jobs pointed down (33.3%)" in slack.messages[0]
 

@@ -10,7 +10,7 @@ from jobs.models import Purpose, SpanKind
 from observability.dashboard.charts import bar_chart, line_chart
 from observability.dashboard.overview import PERIODS
 from observability.dashboard.waterfall import waterfall
-from tests.support.factories import JobFactory, SpanFactory
+from tests.support.factories import JobFactory, SpanFactory, enter_in_ledger
 
 
 def test_an_empty_dashboard_says_what_to_do(reviewer_client):
@@ -25,6 +25,7 @@ def test_the_dashboard_counts_what_needs_a_person(reviewer_client, queued, perio
     queued(running_cost_usd=Decimal("0.25"))
     JobFactory(status="waiting")
     JobFactory()
+    enter_in_ledger()
 
     response = reviewer_client.get("/admin/", {"period": period})
 

@@ -11,12 +11,13 @@ from django.db.models import Sum
 from django.utils import timezone
 
 from jobs.models import Job, Span
-from observability.dashboard.models import StaleHour
 from observability.langsmith import queries
 from observability.langsmith.api import Api
 from observability.langsmith.backfill import compare_due
 from observability.langsmith.management.commands import backfill_trace_summaries
 from observability.langsmith.models import Comparison, Trace
+from observability.ledger.models import Entry
+from observability.ledger.sums import total
 from observability.models import JobTraceSummary
 from tests.fakes.langsmith import API_KEY
 from tests.support.factories import JobFactory
@@ -60,14 +61,13 @@ def test_a_missing_summary_is_written_once(run):
 def test_a_call_is_priced_once_its_model_has_a_price(run, openai_server, settings):
     job = run("calls", {"model": "house-model", "calls": 2})
     assert (backfill(), cost(job)) == (NOTHING, 0)
-    StaleHour.objects.all().delete()
     settings.AGENTOPS_PRICES = {"house-model": {"input": 1000, "output": 1000}}
 
     assert backfill("--dry-run") == f"{ONE_UPDATED} Dry run: nothing was stored."
-    assert (cost(job), StaleHour.objects.count()) == (0, 0)
+    assert (cost(job), total(Entry.objects.all()).cost_usd) == (0, 0)
     assert (backfill(), backfill()) == (ONE_UPDATED, NOTHING)
     assert cost(job) == Decimal(summary(job)["total_tokens"]) / 1000 > 0
-    assert (summary(job)["unpriced_calls"], StaleHour.objects.count()) == (0, 1)
+    assert (summary(job)["unpriced_calls"], total(Entry.objects.all()).cost_usd) == (0, cost(job))
 
 
 def test_flags_choose_the_jobs_and_batches_miss_none(db, monkeypatch):

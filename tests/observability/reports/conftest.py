@@ -6,7 +6,6 @@ from django.utils import timezone
 
 from agentops_site.access.roles import Role
 from jobs.models import Job, Span, SpanKind
-from observability.reports import kept_filters, scope
 from observability.reports.models import MetadataKey
 from tests.support.factories import JobFactory, SpanFactory
 
@@ -14,13 +13,6 @@ from tests.support.factories import JobFactory, SpanFactory
 @pytest.fixture
 def operator(api_as):
     return api_as("operator", Role.REVIEWER)
-
-
-@pytest.fixture
-def few_are_many(monkeypatch):
-    monkeypatch.setattr(scope, "LARGE_INSTALLATION", -1)  # The estimate for a new table.
-    monkeypatch.setattr(scope, "FEW_JOBS", 2)
-    monkeypatch.setattr(kept_filters, "BATCH_SIZE", 2)
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ from playwright.sync_api import expect
 
 from jobs.models import Job
 from jobs.search.indexing import index_jobs
-from observability.reports.kept_filters import count_kept_filters
-from observability.reports.models import Sighting
+from jobs.search.models import Sweep
+from observability.ledger.models import Entry
 
 
 def test_each_question_is_answered_in_a_few_clicks(page_as, reviewer, shop):
@@ -58,6 +58,9 @@ def test_each_question_is_answered_in_a_few_clicks(page_as, reviewer, shop):
     page.get_by_role("button", name="Replay 10 jobs").click()
     expect(page.locator(".messagelist")).to_contain_text("Started again: 10.")
     assert Job.objects.filter(status="queued", replay_of__status="failed").count() == 10
+    page.get_by_role("link", name="See them").click()
+    expect(page.locator(".paginator")).to_contain_text("10 in all")
+    expect(rows.first).to_contain_text("Queued")
 
     page.set_viewport_size({"width": 375, "height": 700})
     for name in ("usage", "failures", "releases", "calls"):
@@ -65,18 +68,21 @@ def test_each_question_is_answered_in_a_few_clicks(page_as, reviewer, shop):
         assert page.evaluate("() => document.documentElement.scrollWidth") == 375, name
 
 
-def test_partial_figures_become_whole_without_a_reload(page_as, reviewer, finished, few_are_many):
-    for _ in range(5):
+def test_after_an_upgrade_figures_become_whole_without_a_reload(page_as, reviewer, finished):
+    for _ in range(2):
         finished(error_message="ValueError: 1")
     index_jobs()
+    for _ in range(3):
+        finished(error_message="ValueError: 1")
+    Sweep.objects.create()
     usage, cause = page_as(reviewer), page_as(reviewer)
     usage.goto("/admin/reports/report/usage/?owner=member")
-    cause.goto(f"/admin/reports/report/failures/{Sighting.objects.get().value}/?owner=member")
+    cause.goto(f"/admin/reports/report/failures/{Entry.objects.first().cause}/?owner=member")
     counts = usage.locator("tbody td a").first, cause.locator(".stats a")
-    expect(usage.get_by_role("status")).to_contain_text("only the newest 2 matching jobs")
-    assert [count.inner_text() for count in counts] == ["2", "2+"]
+    expect(usage.get_by_role("status")).to_contain_text("these figures are partial")
+    assert [count.inner_text() for count in counts] == ["2", "2"]
 
-    count_kept_filters()
+    index_jobs()
 
     for count in counts:
         expect(count).to_have_text("5")

@@ -4,26 +4,25 @@ import random
 from collections import Counter, defaultdict
 from contextlib import nullcontext
 from datetime import datetime, timedelta
-from decimal import Decimal
 from itertools import product
+from statistics import fmean, variance
 
 import pytest
-from django.db import connection
 from django.utils import timezone
 
 from evals.models import Judgement
 from jobs.models import Job, Thread
-from jobs.review.intake import give_feedback
 from jobs.search.indexing import index_jobs
-from jobs.services.permissions import SYSTEM, Caller
+from jobs.search.models import Sweep
+from jobs.search.terms import term
+from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
-from observability.reports import kept_filters, marks, replays, scope
-from observability.reports.comparison import compare
-from observability.reports.counts import Counts
-from observability.reports.kept_filters import count_kept_filters, give_up_unused_filters
-from observability.reports.models import CountedJob, KeptFilter, MetadataKey, Sighting, Total
-from observability.reports.totals import move_windows
+from observability.ledger.sums import Figures
+from observability.reports import releases, replays
+from observability.reports.comparison import Sample, Spread, compare
+from observability.reports.models import MetadataKey
 from tests.support.factories import JobFactory, SpanFactory, UserFactory
+from tests.support.tables import tables_holding
 
 
 def report(client, address):
@@ -51,9 +50,9 @@ def test_the_four_reports_give_the_known_answers_and_lead_to_their_jobs(operator
     assert failure["trend"] == [0, 0, 0, 0, 0, 10, 0]
     assert (listed(operator, failure["jobs_url"]), len(failure["examples"])) == (10, 3)
 
-    releases = report(operator, "releases")
-    assert (releases["baseline"], releases["candidate"]) == ("v1", "v2")
-    verdicts = [each["verdict"] for each in releases["comparison"]]
+    compared = report(operator, "releases")
+    assert (compared["baseline"], compared["candidate"]) == ("v1", "v2")
+    verdicts = [each["verdict"] for each in compared["comparison"]]
     assert verdicts == ["worse", "worse", "no_clear_difference", *["too_few"] * 3]
 
     calls = report(operator, "calls")["results"]
@@ -65,136 +64,82 @@ def test_the_four_reports_give_the_known_answers_and_lead_to_their_jobs(operator
     assert listed(operator, calls[1]["errors_url"]) == 10
 
 
-def test_totals_equal_a_fresh_count_after_any_changes(
-    operator, finished, member, few_are_many, monkeypatch
+def test_while_an_upgrade_fills_the_ledger_a_report_denies_nothing(
+    operator, reviewer_client, finished
 ):
-    monkeypatch.setattr(scope, "FEW_JOBS", 0)
-    monkeypatch.setattr(kept_filters, "BATCH_SIZE", 4)
-    draw, now = random.Random(7), timezone.now()
-    jobs = [
-        finished(
-            draw.choice((0, 0, 1, 5, 6, 7, 29, 40, 100)),
-            cost=f"0.0{draw.randrange(1000)}",
-            input={"text": "5 %"},
-            tags=draw.sample("abc", draw.randrange(3)),
-            graph=draw.choice(("echo", "steps")),
-            purpose=draw.choice(("production",) * 5 + ("eval",)),
-        )
-        for _ in range(30)
-    ]
-    for days_later in (0, 1, 3):
-        index_jobs()
-        monkeypatch.setattr(timezone, "now", lambda: now + timedelta(days=days_later))  # noqa: B023
-        give_feedback(
-            job_id=draw.choice(jobs).pk, caller=Caller(member), positive=draw.random() < 0.5
-        )
-        Job.objects.filter(pk=draw.choice(jobs).pk).update(running_cost_usd=Decimal("0.5"))
-        erase_job(job_id=jobs.pop().pk, caller=SYSTEM)
-        move_windows()
-        for period, days in (("today", 1), ("7d", 7), ("90d", 90)):
-            since = timezone.now().date() - timedelta(days=days - 1)
-            real = Job.objects.filter(purpose="production", created_at__date__gte=since)
-            expected = {}
-            for tag in "abc":
-                if tagged := list(real.filter(tags__contains=[tag])):
-                    rated = real.filter(tags__contains=[tag], feedback__positive=False)
-                    cost = float(sum(job.running_cost_usd for job in tagged))
-                    expected[tag] = (len(tagged), cost, rated.count())
-            # From a window's totals, from the days', from kept filters', and job by job.
-            for way in (
-                f"period={period}",
-                f"created_after={since}",
-                f"period={period}&owner=member",
-                f"period={period}&status=completed&status=failed",
-                f"period={period}&q=%25",
-            ):
-                report(operator, f"usage?by=tag&{way}")
-                count_kept_filters()
-                rows = report(operator, f"usage?by=tag&{way}")["results"]
-                found = {r["value"]: (r["jobs"], r["cost_usd"], r["thumbs_down"]) for r in rows}
-                assert found == expected, way
-    assert KeptFilter.objects.filter(is_counted=True).count() == 2
-
-
-def test_a_small_installations_first_answer_is_whole(operator, finished, monkeypatch):
-    monkeypatch.setattr(scope, "LARGE_INSTALLATION", 102)
-    Job.objects.bulk_create(finished.build(0.1) for _ in range(101))
-
-    def last_day():
-        connection.cursor().execute("ANALYZE jobs_job")
-        since = timezone.now() - timedelta(days=1)
-        reply = report(operator, f"usage?created_after={since:%Y-%m-%dT%H:%M:%S.%f}")
-        return reply["results"][0]["jobs"], reply["limited"], reply["incomplete"]
-
-    assert last_day() == (101, False, False)
-    assert KeptFilter.objects.exists()
-    finished()
-    assert last_day() == (100, True, True)
-
-
-def test_a_partial_report_does_not_deny_what_it_has_yet_to_count(
-    operator, reviewer_client, finished, few_are_many
-):
+    finished(release="v2"), index_jobs()
     finished(2, release="v1", error_message="ValueError: 1")
-    finished(release="v2"), finished(release="v2")
+    Sweep.objects.create()
     named = ("baseline=v1&candidate=v2", "baseline=v2&candidate=v1", "candidate=v1")
 
     for query in named:
-        reply = report(operator, f"releases?owner=member&{query}")
+        reply = operator.get(f"/reports/releases?{query}").json()
         assert (reply["incomplete"], reply["comparison"]) == (True, [])
     for name, denial in (("failures", "No production job"), ("releases", "no earlier release")):
-        page = reviewer_client.get(f"/admin/reports/report/{name}/?owner=member").text
+        page = reviewer_client.get(f"/admin/reports/report/{name}/").text
         assert "partial" in page and denial not in page
-    count_kept_filters()
-    assert report(operator, f"releases?owner=member&{named[0]}")["comparison"]
-    assert operator.get("/reports/releases?owner=member&baseline=v0").status_code == 400
+    assert "These figures lack the rest" in reviewer_client.get("/admin/").text
+    assert report(operator, f"releases?{named[0]}")["comparison"]
+    assert operator.get("/reports/releases?baseline=v0").status_code == 400
 
 
-def test_a_members_report_is_partial_only_until_their_jobs_are_counted(api, finished, few_are_many):
+def test_a_members_failures_are_of_their_own_jobs(api, finished):
     failure = {"error_message": "ValueError: 1"}
-    first, *_, last = own = [finished(days, **failure) for days in (4, 3, 2, 1)]
-    for days in (5, 0):
+    first, *_, last = own = [finished(days, **failure) for days in (9, 4, 3, 2, 1)]
+    for days in (10, 0):
         finished(days, owner=UserFactory(), **failure)
 
-    def asked():
-        reply = report(api, "failures")
-        return reply["results"][0], (reply["limited"], reply["incomplete"])
+    (row,) = report(api, "failures")["results"]
 
-    row, says = asked()
-    assert (row["jobs"], says) == (2, (True, True))
-    count_kept_filters()
-    row, says = asked()
-    assert (row["jobs"], says, row["error"]) == (4, (False, False), "ValueError")
-    assert row["examples"] == [str(job.pk) for job in own[:0:-1]]
+    assert (row["jobs"], row["error"]) == (4, "ValueError")
+    assert row["examples"] == [str(job.pk) for job in own[:1:-1]]
     seen = [datetime.fromisoformat(row[name]) for name in ("first_seen", "last_seen")]
     assert seen == [first.finished_at, last.finished_at]
-
-    finished(**failure), finished(owner=UserFactory(), **failure)
-    assert figures(report(api, "usage")["results"], "value", "jobs") == [("member", 5)]
     assert report(api, "usage?owner=nobody")["results"] == []
 
 
-def test_a_kept_filter_follows_its_jobs_and_goes_when_unused(operator, finished, few_are_many):
-    jobs = [finished(metadata={"customer": name}, error_message="OSError") for name in "aaab"]
-    address = "usage?metadata.customer=a"
-    report(operator, address)
-    count_kept_filters()
+def test_a_causes_page_gives_the_figures_of_its_row(operator, reviewer_client, finished):
+    for days, customer in ((5, "other"), (3, "acme"), (1, "acme"), (0, "other")):
+        finished(days, error_message="APIError: Error code: 429", metadata={"customer": customer})
+    (row,) = report(operator, "failures?metadata.customer=acme")["results"]
+    page = f"/admin/reports/report/failures/{row['cause']}/?metadata.customer="
 
-    Job.objects.filter(pk=jobs[0].pk).update(metadata={"customer": "b"})
-    assert report(operator, address)["results"][0]["jobs"] == 2
-    assert report(operator, f"{address}&graph=steps")["results"] == []
+    shown = reviewer_client.get(f"{page}acme").context["row"]
 
-    KeptFilter.objects.update(asked_on=timezone.now() - timedelta(days=36))
-    give_up_unused_filters()
-    count_kept_filters()
-    assert not (Total.objects.exclude(filter=0) or Sighting.objects.exclude(filter=0))
-    assert not KeptFilter.objects.exists()
-    Job.objects.all().delete()
-    index_jobs()
-    assert not Total.objects.exists()
+    assert (shown["jobs"], shown["message"]) == (2, "Error code: 429")
+    for name in ("first_seen", "last_seen"):
+        assert shown[name] == datetime.fromisoformat(row[name])
+    assert (timezone.now() - shown["first_seen"]).days == 3
+    assert reviewer_client.get(f"{page}nobody").context["row"]["jobs"] == 0
+    assert reviewer_client.get("/admin/reports/report/failures/none/").status_code == 404
 
 
-def test_any_filters_get_whole_figures(operator, finished, member, few_are_many):
+def test_a_job_counts_on_the_day_on_which_it_ended(operator, finished):
+    finished(9, finished_at=timezone.now(), error_message="OSError")
+
+    (row,) = report(operator, "failures?period=today")["results"]
+
+    assert (row["trend"], listed(operator, row["jobs_url"])) == ([1], 1)
+
+
+def test_a_turn_inherits_its_threads_metadata_and_the_rest_have_a_row(
+    operator, finished, member, turn
+):
+    thread = Thread.objects.create(owner=member, metadata={"customer": "acme", "plan": "gold"})
+    turn(thread, "ask", input={}, metadata={"plan": "trial"})
+    Thread.objects.filter(pk=thread.pk).update(metadata={"customer": "sold"})
+    finished(cost="5"), finished(cost="0", metadata={"customer": "small"})
+
+    rows = report(operator, "usage?by=metadata.customer")["results"]
+
+    assert figures(rows, "value", "jobs") == [("acme", 1), ("small", 1), ("", 1)]
+    assert [listed(operator, row["jobs_url"]) for row in rows] == [1, 1, 1]
+    plans = report(operator, "usage?by=metadata.plan")["results"]
+    assert figures(plans, "value", "jobs") == [("trial", 1), ("", 2)]
+    assert len(report(operator, "usage?by=metadata.customer&limit=2")["results"]) == 2
+
+
+def test_any_filters_get_whole_figures(operator, finished, member):
     threads = [Thread.objects.create(owner=member) for _ in range(2)]
     draw, original = random.Random(4), finished(9)
     noon = timezone.now().replace(hour=12) - timedelta(days=2)
@@ -217,10 +162,7 @@ def test_any_filters_get_whole_figures(operator, finished, member, few_are_many)
         *("review_status=approved", f"thread_id={threads[0].pk}&tag=a", f"replay_of={original.pk}"),
     )
     add_jobs()
-    for query in queries:
-        first = report(operator, f"usage?{query}")
-        assert (first["limited"], first["incomplete"]) == (True, True), query
-    count_kept_filters()
+    index_jobs()
     add_jobs()
     Job.objects.filter(status="failed").update(review_status="")
 
@@ -232,40 +174,7 @@ def test_any_filters_get_whole_figures(operator, finished, member, few_are_many)
         assert report(operator, f"usage?{query}")["results"] == []
 
 
-def test_a_kept_filter_forgets_its_words_with_its_last_job(operator, finished, few_are_many):
-    jobs = [finished(input={"text": "kettle"}) for _ in range(3)]
-    report(operator, "usage?q=kettle")
-    count_kept_filters()
-
-    for job in jobs:
-        give_up_unused_filters()
-        assert KeptFilter.objects.get().terms
-        erase_job(job_id=job.pk, caller=SYSTEM)
-        index_jobs()
-    give_up_unused_filters()
-
-    assert list(KeptFilter.objects.values_list("key", "terms")) == [(None, [])]
-
-
-def test_a_members_filters_crowd_out_only_their_own(
-    api, operator, finished, few_are_many, monkeypatch
-):
-    monkeypatch.setattr(kept_filters, "MOST_FILTERS", 1)
-    monkeypatch.setattr(kept_filters, "MOST_OF_A_MEMBER", 2)
-    for _ in range(5):
-        finished(0, tags=list("abcd"))
-    for tag in "abcd":
-        report(api, f"usage?tag={tag}")
-        if tag == "a":
-            report(operator, "usage?tag=a&owner=member")  # The very same jobs.
-    count_kept_filters()
-
-    assert not report(operator, "usage?tag=a&owner=member")["limited"]
-    assert [report(api, f"usage?tag={tag}")["limited"] for tag in "dcb"] == [False, False, True]
-
-
-def test_a_ranking_within_a_graph_equals_a_full_sum(operator, finished, monkeypatch):
-    monkeypatch.setattr(scope, "ROWS_PER_CANDIDATE", 0)
+def test_a_ranking_within_a_graph_equals_a_full_sum(operator, finished):
     draw, spent = random.Random(2), defaultdict(Counter)
     jobs = [
         finished.build(
@@ -306,13 +215,13 @@ def test_a_row_leads_to_exactly_the_jobs_that_it_counted(operator, finished, mem
 def test_a_rollback_is_marked_and_is_the_latest_deploy(
     operator, reviewer_client, finished, settings, monkeypatch
 ):
-    monkeypatch.setattr(marks, "released_connection", nullcontext)
+    monkeypatch.setattr(releases, "released_connection", nullcontext)
     now = timezone.now()
 
     def deploy(release, days_ago):
         settings.AGENTOPS_RELEASE = release
         monkeypatch.setattr(timezone, "now", lambda: now - timedelta(days_ago, minutes=5))
-        marks.note_deploy(), marks.note_deploy()
+        releases.note_deploy(), releases.note_deploy()
         monkeypatch.setattr(timezone, "now", lambda: now)
         finished(days_ago, release=release, error_message="OSError")
         compared = report(operator, "releases")
@@ -331,14 +240,24 @@ def test_a_rollback_is_marked_and_is_the_latest_deploy(
     assert "Release v1, back since" in reviewer_client.get("/admin/").text
 
 
-def test_an_erased_job_leaves_no_name_and_no_message(operator, finished):
-    job = finished(app_user="ada", release="v1", error_message="ValueError: Ada's secret")
+def test_an_erased_job_still_counts_but_leaves_no_name_and_no_message(operator, finished):
+    labels = {"app_user": "ada", "tags": ["ada"], "metadata": {"ada": "ada"}}
+    job = finished(release="v1", error_message="ValueError: Ada's secret", **labels)
     assert report(operator, "usage?by=app_user")["results"][0]["value"] == "ada"
 
     erase_job(job_id=job.pk, caller=SYSTEM)
-    index_jobs()
 
-    assert not (Total.objects.exists() or Sighting.objects.exists() or CountedJob.objects.exists())
+    for by in ("owner", "app_user", "tag", "metadata.ada"):
+        reply = report(operator, f"usage?by={by}")
+        assert figures(reply["results"], "value", "jobs", "gone_jobs", "cost_usd") == [
+            ("", 1, 1, 0.01)
+        ]
+        assert reply["gone_jobs"] == 1
+    failures = report(operator, "failures?release=v1")["results"]
+    assert figures(failures, "error", "message", "examples") == [("ValueError", "", [])]
+    assert report(operator, "usage?tag=ada")["results"] == []
+    for trace in ("Ada's", '"ada"', job.pk, term("tag", "ada"), term("app_user", "ada")):
+        assert tables_holding(trace) == set()
 
 
 def test_a_member_sees_only_their_own_figures(api, finished):
@@ -353,30 +272,23 @@ def test_a_member_sees_only_their_own_figures(api, finished):
     assert api.get(f"/jobs/{own.pk}/traceback").status_code == 403
 
 
-def test_a_key_that_is_picked_later_counts_the_earlier_jobs(operator, admin_client, finished):
+def test_any_key_groups_the_earlier_jobs_at_once(operator, reviewer_client, finished):
     finished(metadata={"plan": {"name": "=gold"}})
-    index_jobs()
-    assert "An admin can add" in operator.get("/reports/usage?by=metadata.plan.name").text
-
-    admin_client.post("/admin/reports/metadatakey/add/", {"key": "plan.name"})
-    assert operator.get("/reports/usage?by=metadata.plan.name").data["incomplete"]
     index_jobs()
 
     exported = operator.get("/reports/usage.csv?by=metadata.plan.name", HTTP_ACCEPT="text/csv")
+
     (row,) = csv.DictReader(io.StringIO(exported.content.decode("utf-8-sig")))
     assert (row["metadata.plan.name"], row["cost_usd"]) == ("'=gold", "0.01")
-    MetadataKey.objects.all().delete()
-    index_jobs()
-    assert not Total.objects.filter(value="=gold").exists()
+    assert list(row)[-1] == "gone_jobs"
+    for by in ("metadata.", f"metadata.{'x' * 101}", "colour"):
+        assert operator.get(f"/reports/usage?by={by}").status_code == 400
+    MetadataKey.objects.create(key="plan.name")
+    assert "?by=metadata.plan.name" in reviewer_client.get("/admin/reports/report/usage/").text
 
 
-def test_a_report_says_what_it_left_out(operator, finished, few_are_many):
-    for _ in range(3):
-        finished(tags=["a"])
-
-    partial, whole = report(operator, "usage?tag=a&colour=red"), report(operator, "usage")
-
-    assert (partial["limited"], partial["ignored"], whole["limited"]) == (True, ["colour"], False)
+def test_a_report_names_what_is_no_filter(operator):
+    assert report(operator, "usage?tag=a&colour=red")["ignored"] == ["colour"]
 
 
 def test_a_later_score_counts_for_its_release(operator, finished):
@@ -394,14 +306,12 @@ def test_equal_releases_seldom_differ_and_unequal_ones_do():
     draw = random.Random(3)
 
     def release(failing, slowness):
-        counts = Counts()
-        for _ in range(200):
-            cost = round(draw.expovariate(1) * slowness * 10**6)
-            counts.update(count=1, errors=draw.random() < failing, nanodollars=cost)
-            counts.update(
-                {"nanodollars_squared": cost**2, f"T{round(draw.gauss(20 * slowness, 15))}": 1}
-            )
-        return counts
+        costs = [draw.expovariate(1) * slowness for _ in range(200)]
+        failed = sum(draw.random() < failing for _ in costs)
+        durations = Counter(round(draw.gauss(20 * slowness, 15)) for _ in costs)
+        spreads = defaultdict(lambda: Spread(0, None, None))
+        spreads["cost_per_job_usd"] = Spread(len(costs), fmean(costs), variance(costs))
+        return Sample(Figures(jobs=len(costs), failed=failed), durations, spreads)
 
     def verdicts(before, after):
         return [each["verdict"] for each in compare(before, after)][:3]
@@ -460,7 +370,8 @@ def test_a_causes_examples_keep_to_the_filters_and_outlast_the_latest(
     latest = [finished(error_message="ValueError: 2", release="v2") for _ in range(3)]
 
     def failure(query=""):
-        return operator.get(f"/reports/failures?{query}").json()["results"][0]
+        rows = report(operator, f"failures?{query}")["results"]
+        return next(row for row in rows if not row["gone_jobs"])
 
     assert failure("release=v1")["examples"] == [str(old.pk)]
     Job.objects.filter(pk__in=[job.pk for job in latest]).delete()

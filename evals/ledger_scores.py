@@ -1,4 +1,4 @@
-"""Gives the reports the judge's scores."""
+"""Gives the ledger the judge's scores."""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,12 +7,11 @@ from uuid import UUID
 from django.db.models.signals import post_save
 
 from evals.models import Judgement
-from jobs.search.indexing import mark_changed
-from observability.reports.scores import SOURCES
+from observability.ledger.recording import SCORE_SOURCES, record_again
 
 
-def connect_reports() -> None:
-    SOURCES["judge_score"] = _judge_scores
+def connect_ledger() -> None:
+    SCORE_SOURCES["judge_score"] = _judge_scores
     post_save.connect(_judged, sender=Judgement)
 
 
@@ -23,4 +22,4 @@ def _judge_scores(job_ids: Collection[UUID]) -> dict[UUID, float]:
 
 def _judged(*, instance: Judgement, **kwargs: Any) -> None:
     if instance.job_id and instance.score is not None:
-        mark_changed(instance.job_id)
+        record_again(job_ids=[instance.job_id])

@@ -1,0 +1,152 @@
+"""Writes a job's entry, in the very transaction that ends the job or changes its figures."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
+from statistics import fmean
+from typing import Any
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models import Count, Max, Q
+
+from jobs.lib.money import to_nanodollars
+from jobs.models import Job, Purpose, SpanKind
+from jobs.review.models import Feedback, ReviewItem
+from jobs.search.causes import Cause
+from jobs.search.properties import Properties, properties_of
+from jobs.search.terms import LONGEST_GROUP, term
+from jobs.states import JobStatus
+from observability.ledger.calls import pack
+from observability.ledger.durations import bin_of
+from observability.ledger.models import SEPARATOR, CallName, Entry
+
+_FIELDS = [field.name for field in Entry._meta.concrete_fields if not field.primary_key]
+
+
+def _review_scores(job_ids: Collection[UUID]) -> dict[UUID, float]:
+    scored = ReviewItem.objects.filter(job__in=job_ids).exclude(scores={}).order_by("pk")
+    return {job: fmean(scores.values()) for job, scores in scored.values_list("job", "scores")}
+
+
+# By the entry's field. Given jobs' ids, each gives the latest score of those that have one.
+# The evals above add the judge's.
+SCORE_SOURCES: dict[str, Callable[[Collection[UUID]], Mapping[UUID, float]]] = {
+    "review_score": _review_scores
+}
+
+
+def record_finishing(job: Properties) -> None:
+    """Nobody has rated or scored it yet, which spares those queries."""
+    if _counts(job.job):
+        Entry.objects.bulk_create(_entries([job]))
+
+
+@transaction.atomic
+def record_again(*, job_ids: Collection[UUID], **kwargs: Any) -> None:
+    """Call it after a change to anything that these jobs' entries hold."""
+    # Under the lock, so that of two changes at once the later reading is stored last.
+    locked = Job.objects.filter(pk__in=job_ids).select_for_update(no_key=True).order_by("pk")
+    jobs = properties_of(list(locked.values_list("pk", flat=True)))
+    Entry.objects.bulk_create(
+        _with_verdicts(_entries(each for each in jobs if _counts(each.job))),
+        update_conflicts=True,
+        unique_fields=["job"],
+        update_fields=_FIELDS,
+    )
+
+
+def job_changed(*, job: Job, **kwargs: Any) -> None:
+    record_again(job_ids=[job.pk])
+
+
+def record_missing(*, jobs: list[Properties], **kwargs: Any) -> None:
+    """For the jobs from before an upgrade, which the indexer goes through anyway."""
+    missing = {each.job.pk: each for each in jobs if _counts(each.job)}
+    for job_id in Entry.objects.filter(job__in=list(missing)).values_list("job", flat=True):
+        del missing[job_id]
+    if missing:
+        entries = _with_verdicts(_entries(missing.values()))
+        Entry.objects.bulk_create(entries, ignore_conflicts=True)
+
+
+def anonymise(*, instance: Job, **kwargs: Any) -> None:
+    """Receives `pre_delete`, so that it covers pruning, erasure and any other way to go."""
+    if not _counts(instance):
+        return
+    row = Entry.objects.filter(job=instance)
+    if not row.exists():
+        record_again(job_ids=[instance.pk])
+    details = row.values_list("cause_details", flat=True).first()
+    cause = Cause(**details)._replace(message="") if details else None
+    row.update(job=None, owner=None, app_user="", groups={}, label_terms=[], **_of_cause(cause))
+
+
+def _counts(job: Job) -> bool:
+    return job.finished_at is not None and job.purpose == Purpose.PRODUCTION
+
+
+def _entries(jobs: Iterable[Properties]) -> list[Entry]:
+    """Unsaved. The names that they refer to are stored."""
+    entries, names = [], set()
+    for each in jobs:
+        job, (calls, own_names) = each.job, pack(each)
+        assert job.finished_at
+        names |= own_names
+        model_calls = [span for span in each.spans if span.kind == SpanKind.MODEL]
+        app_user = job.app_user[:LONGEST_GROUP]
+        entry = Entry(
+            finished_at=job.finished_at,
+            created_at=job.created_at,
+            nanodollars=to_nanodollars(job.running_cost_usd),
+            tokens=sum(call.tokens for call in model_calls),
+            unpriced_calls=sum(call.is_unpriced for call in model_calls),
+            duration_bin=bin_of(job.run_seconds) if job.status == JobStatus.COMPLETED else None,
+            status=job.status,
+            graph=job.graph,
+            release=job.release,
+            run_seconds=job.run_seconds,
+            error_code=job.error_code,
+            calls=calls,
+            call_terms=sorted(each.call_terms()),
+            job_id=job.pk,
+            owner_id=job.owner_id,
+            app_user=app_user if app_user.strip() else "",
+            groups={name: _joined(values) for name, values in each.groups.items()},
+            label_terms=sorted(each.label_terms()),
+            **_of_cause(each.cause),
+        )
+        entries.append(entry)
+    # In one order, as two jobs that bring the same new names wait for each other.
+    rows = [CallName(id=term(kind, name), kind=kind, name=name) for kind, name in sorted(names)]
+    CallName.objects.bulk_create(rows, ignore_conflicts=True)
+    return entries
+
+
+def _with_verdicts(entries: list[Entry]) -> list[Entry]:
+    job_ids = [entry.job_id for entry in entries if entry.job_id]
+    found: defaultdict[UUID | None, dict[str, Any]] = defaultdict(dict)
+    for ratings in (
+        Feedback.objects.filter(job__in=job_ids)
+        .values("job")
+        .annotate(
+            thumbs_up=Count("pk", filter=Q(positive=True)),
+            thumbs_down=Count("pk", filter=Q(positive=False)),
+            rated_at=Max("given_at"),
+        )
+    ):
+        found[ratings["job"]] = {name: each for name, each in ratings.items() if name != "job"}
+    for name, source in SCORE_SOURCES.items():
+        for job_id, score in source(job_ids).items():
+            found[job_id][name] = score
+    for entry in entries:
+        for name, value in found[entry.job_id].items():
+            setattr(entry, name, value)
+    return entries
+
+
+def _of_cause(cause: Cause | None) -> dict[str, Any]:
+    return {"cause": cause.key, "cause_details": cause._asdict()} if cause else {}
+
+
+def _joined(values: list[str]) -> str:
+    return SEPARATOR.join(dict.fromkeys(value.replace(SEPARATOR, "\ufffd") for value in values))

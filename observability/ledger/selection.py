@@ -1,0 +1,67 @@
+"""Applies the filters of jobs to the ledger.
+
+A job that is gone still passes those on what its entry has kept, such as its graph or its error.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from django.db.models import Q, QuerySet
+
+from jobs.models import Job, Purpose
+from jobs.search.filters import TIMES, Filters
+from jobs.search.models import Sweep
+from jobs.search.properties import CALL_KINDS
+from jobs.search.terms import filter_term, term
+from jobs.search.words import query_words
+from observability.ledger.models import Entry
+
+_SAME_COLUMNS = ("status", "graph", "owner", "finished")
+_ONLY_OF_JOBS = ("review_status", "thread_id", "replay_of", "is_replay")
+_COLUMNS = {"release": "release", "error": "error_code", "cause": "cause"}
+_RATINGS = {"up": Q(thumbs_up__gt=0), "down": Q(thumbs_down__gt=0)}
+
+
+@dataclass(frozen=True)
+class Selected:
+    entries: QuerySet[Entry]
+    is_complete: bool
+    # See `jobs.search.filters.Selection`.
+    is_limited: bool = False
+
+
+def is_filled() -> bool:
+    """False after an upgrade, until the scheduler has gone through the stored jobs."""
+    return not Sweep.objects.exists()
+
+
+def select_entries(filters: Filters) -> Selected:
+    entries = filters.by_columns(Entry.objects.all(), (*_SAME_COLUMNS, *TIMES))
+    if filters.member_id:
+        entries = entries.filter(owner=filters.member_id)
+    if filters.given.get("purpose", Purpose.PRODUCTION) != Purpose.PRODUCTION:
+        entries = entries.none()
+    if filters.given.keys() & _ONLY_OF_JOBS:
+        jobs = filters.by_columns(Job.objects.all(), (*_ONLY_OF_JOBS, *TIMES))
+        entries = entries.filter(job__in=jobs.values("pk"))
+    entries = entries.filter(*(_condition(*each) for each in filters.indexed if each[0] != "q"))
+    if not (queries := [value for name, value in filters.indexed if name == "q"]):
+        return Selected(entries, is_filled())
+    found = filters.select(Job.objects.filter(purpose=Purpose.PRODUCTION))
+    # Words are in the index alone, so the jobs need not be read.
+    ids: QuerySet[Any, Any] = (
+        found.matches.ids() if all(map(query_words, queries)) else found.matches.all().values("pk")
+    )
+    return Selected(entries.filter(job__in=ids), found.is_complete, found.is_limited)
+
+
+def _condition(name: str, value: str) -> Q:
+    if name in _COLUMNS:
+        return Q((_COLUMNS[name], value))
+    if name == "rating":
+        return _RATINGS.get(value, Q(pk__in=[]))
+    if name == "without":
+        return ~Q(label_terms__contains=[term("has", value)])
+    if name.removeprefix("failed_") in CALL_KINDS.values():
+        return Q(call_terms__contains=[filter_term(name, value)])
+    return Q(label_terms__contains=[filter_term(name, value)])

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.releases.installation import ISSUE, read_json
+from tests.support.waiting import wait_until
 
 STEPS = ["draft", "address", "finish"]
 
@@ -65,7 +66,13 @@ def test_every_reply_holds_what_it_held(site):
         for cron in recorded[request]["body"]:
             del cron["now"]  # The time of the request.
 
-    problems = list(differences(recorded, site.replies, moved=site.moved))
+    replies = dict(site.replies)
+    # They were read before any scheduler ran, and a search by tag needs the index that it builds.
+    for request in [each for each in recorded if "/jobs?tag=" in each]:
+        wait_until(lambda: "incomplete" not in site.read(*request.split())["body"])  # noqa: B023
+        replies[request] = site.read(*request.split())
+
+    problems = list(differences(recorded, replies, moved=site.moved))
 
     assert not problems, "\n".join(problems)
 

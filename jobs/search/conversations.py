@@ -6,11 +6,9 @@ from datetime import datetime
 from itertools import compress
 from uuid import UUID
 
-from django.contrib.postgres.fields.array import ArrayContains
-from django.db.models import F
+from django.db.models import BooleanField, ExpressionWrapper, Q
 
 from jobs.search.filters import Selection
-from jobs.search.matches import term_array
 from jobs.search.terms import word_term
 from jobs.search.words import query_words
 
@@ -38,12 +36,15 @@ def conversations_across_turns(selection: Selection) -> list[Conversation]:
     rarest = min(by_word, key=lambda each: len(each.ids()[: 10 * MOST_JOBS]))
     threads = set(rarest.newest(MOST_JOBS).exclude(thread=None).values_list("thread", flat=True))
     turns = matches.jobs.filter(thread__in=threads, thread__deleted_at=None).order_by("created_at")
-    has_word = [ArrayContains(F("search_entry__terms"), term_array([word])) for word in in_order]
+    has_word = [
+        ExpressionWrapper(Q(search_entry__terms__contains=[word]), BooleanField())
+        for word in in_order
+    ]
     rows = turns.values_list("pk", "thread", "created_at", "search_entry__title", *has_word)
     said: defaultdict[UUID, list[set[int]]] = defaultdict(list)
     found: dict[UUID, Conversation] = {}
     for pk, thread_id, created_at, title, *has in rows:
-        terms = compress(in_order, has)
+        terms = list(compress(in_order, has))
         if recent := matches.unindexed.get(pk):
             title, terms = recent.title, recent.terms
         said[thread_id].append(words.intersection(terms))

@@ -80,11 +80,11 @@ class Matches:
 
     def _condition(self) -> Q:
         lists = filter(None, (self.terms[at::MOST_CONDITIONS] for at in range(MOST_CONDITIONS)))
-        present = Q(*(Q(terms__contains=term_array(each)) for each in lists))
+        present = Q(*(Q(terms__contains=_as_subquery(each)) for each in lists))
         return present & ~Q(terms__overlap=list(self.absent)) if self.absent else present
 
 
-def term_array(terms: Sequence[int]) -> Func:
-    """As a subquery, since PostgreSQL would read the whole table for terms it knows as common."""
+def _as_subquery(terms: Sequence[int]) -> Func:
+    """PostgreSQL would read the whole table if it could see that each term is common."""
     array = ArrayField(BigIntegerField())
     return Func(Cast(Value(list(terms)), array), template="(SELECT %(expressions)s)")

@@ -28,15 +28,24 @@ PAGES = """
 def fill(model_job, first, last):
     from django.db import connection
 
-    columns = [field.column for field in model_job._meta.concrete_fields]
-    values = ", ".join(VARIED.get(column, column) for column in columns)
+    from observability.ledger.models import Entry
+    from observability.ledger.recording import record_again
+
+    record_again(job_ids=[model_job.pk])
+    entry = VARIED | {
+        "id": "nextval(pg_get_serial_sequence('ledger_entry', 'id'))",
+        "job_id": "NULL",
+    }
     with connection.cursor() as cursor:
-        cursor.execute(
-            f"INSERT INTO jobs_job ({', '.join(columns)}) SELECT {values} "
-            "FROM jobs_job, generate_series(%s, %s) n WHERE id = %s",
-            [first, last, model_job.pk],
-        )
-        cursor.execute("VACUUM ANALYZE jobs_job")
+        for model, key, varied in ((type(model_job), "id", VARIED), (Entry, "job_id", entry)):
+            table, columns = model._meta.db_table, [f.column for f in model._meta.concrete_fields]
+            values = ", ".join(varied.get(column, column) for column in columns)
+            cursor.execute(
+                f"INSERT INTO {table} ({', '.join(columns)}) SELECT {values} "
+                f"FROM {table}, generate_series(%s, %s) n WHERE {key} = %s",
+                [first, last, model_job.pk],
+            )
+            cursor.execute(f"VACUUM ANALYZE {table}")
 
 
 def measure_table(exporter, now):

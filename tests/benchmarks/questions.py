@@ -1,10 +1,11 @@
-"""How search and the reports grow from 10,000 jobs to 1,000,000, and what indexing costs.
+"""The CPU that the dashboard, the reports, the alerts and search take with a million jobs.
 
 Run: make bench ARGS=questions
 
-The indexer reads 10,000 jobs. For the million, SQL copies each of them with its index entry and
-its counts, and gives every copy an order number and a `visitor` of its own. Ten more jobs
-have a word and a tag that are as rare at both sizes, so that both show the same rows.
+The indexer reads 10,000 jobs of 90 days. SQL then copies each of them with its entries in the
+index and the ledger, and gives every copy an order number and a `visitor` of its own. Ten more
+jobs have a rare word and tag. Each figure is the best of three, in Python and PostgreSQL together,
+and stands beside that of a plain GROUP BY over the entries of the same days.
 """
 
 import random
@@ -12,13 +13,15 @@ import time
 from datetime import timedelta
 from decimal import Decimal
 from functools import partial
+from itertools import product
 from uuid import uuid4
 
-from tests.benchmarks.installation import SMALL, bulk_loading, installation
-from tests.benchmarks.scale import JOBS, compare_sizes, time_operations
+from tests.benchmarks.installation import LARGE, SMALL, bulk_loading, installation
+from tests.benchmarks.scale import JOBS, cpu_clock
 
 REPORTS = "/admin/reports/report/"
-TABLES = ("search_entry", "reports_countedjob", "reports_total")
+TABLES = ("search_entry", "ledger_entry")
+ROUNDS = 3
 
 # As `jobs.search.terms.term`.
 TERM = """
@@ -38,29 +41,17 @@ INSERT INTO jobs_job (id, metadata, {columns})
 SELECT copies.id, metadata || jsonb_build_object('visitor', own), {columns}
 FROM copies JOIN jobs_job ON jobs_job.id = source ORDER BY own;
 
-INSERT INTO search_entry (job_id, title, text, terms)
-SELECT id, title, text || ' ' || own,
+INSERT INTO search_entry (job_id, title, created_at, finished_at, text, terms)
+SELECT id, title, created_at, finished_at, text || ' ' || own,
     ARRAY(SELECT unnest(terms) EXCEPT ALL SELECT unnest(own_terms))
         || pg_temp.term('q', own) || pg_temp.term('metadata.visitor', own)
 FROM copies JOIN search_entry ON job_id = source JOIN own_terms USING (job_id) ORDER BY own;
 
-INSERT INTO reports_countedjob
-    (job_id, day, finished_at, graph, release, counts, calls, filters, groups)
-SELECT id, day, finished_at, graph, release, counts, calls, filters,
-    regexp_replace(groups::text, '(visitor", "\\d+)', '\\1-' || n)::jsonb
-FROM copies JOIN reports_countedjob ON job_id = source ORDER BY own;
-
-UPDATE reports_total SET count = count * {times}, errors = errors * {times},
-    nanodollars = nanodollars * {times}, down = down * {times}, other_counts = coalesce(
-        (SELECT jsonb_object_agg(key, value::numeric * {times}) FROM jsonb_each(other_counts)),
-        '{{}}')
-WHERE dimension <> 'metadata.visitor';
-
-INSERT INTO reports_total (id, value, filter, "window", day, graph, release, dimension, count,
-    errors, nanodollars, down, other_counts)
-SELECT gen_random_uuid(), value || '-' || n, 0, "window", day, graph, release, dimension, count,
-    errors, nanodollars, down, other_counts
-FROM reports_total, generate_series(2, {times}) AS n WHERE dimension = 'metadata.visitor'
+INSERT INTO ledger_entry (job_id, groups, label_terms, {ledger_columns})
+SELECT copies.id, groups || jsonb_build_object('metadata.visitor', own),
+    array_replace(label_terms, own_terms[2], pg_temp.term('metadata.visitor', own)),
+    {ledger_columns}
+FROM copies JOIN ledger_entry ON job_id = source JOIN own_terms USING (job_id) ORDER BY own
 """
 OWN_TERMS = """
 CREATE TEMP TABLE own_terms AS SELECT id AS job_id, ARRAY[
@@ -70,7 +61,7 @@ CREATE TEMP TABLE own_terms AS SELECT id AS job_id, ARRAY[
 
 
 def make_jobs(owner, member, numbers, *, rare=False):
-    """Over 90 days, with a release a week. One in 20 fails. Each has a node, a tool and a model."""
+    """Over 90 days, with a release a week. One in 20 fails. Each makes six calls."""
     from django.utils import timezone
 
     from jobs.models import Job, Span
@@ -103,10 +94,16 @@ def make_jobs(owner, member, numbers, *, rare=False):
             **dict.fromkeys(("max_cost_usd", "timeout_seconds", "answer_timeout_seconds"), 1),
         )
         jobs.append(job)
-        for kind in ("step", "tool", "model"):
-            name, end = f"{kind}-{number % 4}", at + timedelta(seconds=draw.lognormvariate(0, 1))
-            times = {"started_at": at, "ended_at": end}
-            spans.append(Span(id=uuid4(), job=job, kind=kind, name=name, status="ok", **times))
+        for turn, kind in product((0, 1), ("step", "tool", "model")):
+            name = f"{kind}-{(number + turn) % 4}"
+            end = at + timedelta(seconds=draw.lognormvariate(0, 1))
+            span = Span(
+                id=uuid4(), job=job, kind=kind, name=name, status="ok", agent=f"step-{turn}"
+            )
+            span.started_at, span.ended_at = at, end
+            if kind == "model":
+                span.cost_usd, span.first_token_seconds = job.running_cost_usd / 2, draw.random()
+            spans.append(span)
     Job.objects.bulk_create(jobs, 1000)
     Span.objects.bulk_create(spans, 1000)
 
@@ -137,111 +134,149 @@ def index(cursor, *, say_cost):
 
 def multiply(cursor, times):
     from jobs.models import Job
+    from observability.ledger.models import Entry
 
-    fields = [f for f in Job._meta.concrete_fields if f.name not in ("id", "metadata")]
-    copy = COPY.format(times=times, columns=", ".join(f'"{f.column}"' for f in fields))
+    def columns(model, *but):
+        return ", ".join(f'"{f.column}"' for f in model._meta.concrete_fields if f.name not in but)
+
+    copy = COPY.format(
+        times=times,
+        columns=columns(Job, "id", "metadata"),
+        ledger_columns=columns(Entry, "id", "job", "groups", "label_terms"),
+    )
     with bulk_loading(cursor, "jobs_job", *TABLES):
         for statement in (TERM, OWN_TERMS, *copy.split(";")):
             cursor.execute(statement)
 
 
-def operations(owner, member):
-    from django.db import connection, transaction
+def fill():
+    from django.db import connection
+
+    from agentops_site.access.roles import Role, ensure_user
+
+    owner = ensure_user(username="admin", role=Role.ADMIN)
+    member = ensure_user(username="member", role=Role.MEMBER)
+    make_jobs(owner, member, range(SMALL))
+    with connection.cursor() as cursor:
+        index(cursor, say_cost=True)
+        multiply(cursor, LARGE // SMALL)
+        make_jobs(owner, member, range(500, SMALL, 1000), rare=True)
+        index(cursor, say_cost=False)
+        cursor.execute("VACUUM ANALYZE")
+
+
+def getter(username):
+    from django.contrib.auth.models import User
     from django.test import Client
-    from django.utils import timezone
 
     from agentops_site.access.tokens import issue_token
-    from observability.reports.kept_filters import count_kept_filters
-    from observability.reports.models import KeptFilter, Sighting
 
-    token = {"Authorization": f"Bearer {issue_token(user=owner)[1]}"}
+    user = User.objects.get(username=username)
+    token = {"Authorization": f"Bearer {issue_token(user=user)[1]}"}
     client = Client(SERVER_NAME="localhost", headers=token)
-    client.force_login(owner)
+    client.force_login(user)
 
-    members_token = {"Authorization": f"Bearer {issue_token(user=member)[1]}"}
+    def get(path):
+        response = client.get(path)
+        assert response.status_code == 200, path
+        assert '"incomplete":true' not in response.text and "are partial" not in response.text, path
 
-    def get(path, headers=None):
-        assert client.get(path, headers=headers).status_code == 200, path
+    return get
 
-    @transaction.atomic
-    def get_once(path):
-        """Its filter is not kept, so each request is the first."""
-        get(path)
-        transaction.set_rollback(True)
 
-    cause = Sighting.objects.filter(dimension="cause").earliest("value").value
-    long_ago = f"{timezone.now() - timedelta(days=80):%Y-%m-%d}"
-    old = f"v{timezone.now() - timedelta(days=60):%G-%V}"
-    noon = f"{timezone.now() - timedelta(days=7):%Y-%m-%d}T12:00"
-    searches = (
-        *("q=hello", "q=toaster", "q=receipt", "q=kettle", "q=507777", "q=nowhere"),
-        *("q=toaster+blender", "q=hello+toaster", "q=hello+kettle"),
-        *(f"q=hello&created_before={long_ago}", "q=hello&status=failed", "error=graph_error"),
-        *(f"release={old}", f"q=hello&release={old}"),
-        *("metadata.customer=c7", "metadata.visitor=507777", "tag=common", "tag=rare"),
-        f"cause={cause}",
+def sums(period):
+    """By name, all that adds up the ledger's entries of that period."""
+    from observability.ledger.models import Entry
+
+    get, get_as_member = getter("admin"), getter("member")
+    filters = (
+        *("graph=echo", "metadata.customer=c7", "tag=common", "model=model-1&status=completed"),
+        *("review_status=approved", "q=receipt", "q=hello"),
     )
-    reports = (
-        *("usage?", "usage?by=metadata.customer", "usage?by=metadata.visitor"),
-        *("usage?by=metadata.visitor&period=90d", "usage?by=metadata.visitor&graph=echo"),
-        *(
-            "usage?by=metadata.visitor&graph=steps",
-            "usage?by=metadata.visitor&metadata.customer=c7",
-        ),
-        *("usage?metadata.customer=c7", "calls?metadata.customer=c7&period=90d"),
-        f"usage?created_after={noon}&metadata.customer=c7",
-        "failures?status=failed&status=cancelled&metadata.customer=c3",
-        *("failures?", "failures?period=90d", "releases?"),
-        *("calls?", "calls?period=90d", "calls?graph=echo"),
-    )
+    groupings = ("tag", "app_user", "metadata.customer", "metadata.visitor")
+    reports = ("usage", "failures", "releases", "calls")
+    cause = Entry.objects.exclude(cause="").earliest("cause").cause
     paths = [
-        *(f"{start}?{query}" for start in (JOBS, "/jobs") for query in searches),
-        *(REPORTS + each.replace("?", "/?") for each in reports),
-        *(f"/reports/{each}" for each in reports),
-        f"{REPORTS}failures/{cause}/",
+        *("/admin/?", "/admin/?graph=echo"),
+        *(f"{REPORTS}{report}/?" for report in (*reports, f"failures/{cause}")),
+        *(f"/reports/usage?by={by}" for by in groupings),
+        "/reports/usage?by=metadata.customer&tag=common",
+        *(f"/reports/{report}?{each}" for each in filters for report in reports),
     ]
-    members = ("/jobs?q=hello", "/reports/usage?period=90d", "/reports/failures", "/reports/calls")
-    named = {path.replace(REPORTS, "/admin/…/"): partial(get, path) for path in paths}
-    named |= {f"A member's {path}": partial(get, path, members_token) for path in members}
-    for operation in named.values():
-        operation()
-    started = time.perf_counter()
-    while KeptFilter.objects.filter(is_counted=False).exists():
-        count_kept_filters()
-    counting = time.perf_counter() - started
-    print(f"Counting the kept filters: {counting:.0f} s", flush=True)
-    for report in ("usage", "failures", "releases", "calls"):
-        for path in (f"/reports/{report}", f"{REPORTS}{report}/"):
-            name = f"First {path.replace(REPORTS, '/admin/…/')}?metadata.customer=c13"
-            named[name] = partial(get_once, f"{path}?metadata.customer=c13")
-    with connection.cursor() as cursor:
-        cursor.execute("VACUUM ANALYZE reports_total")
+    named = {path: partial(get, f"{path}&period={period}") for path in paths}
+    for report in reports:
+        path = f"/reports/{report}?"
+        named[f"A member's {path}"] = partial(get_as_member, f"{path}&period={period}")
     return named
 
 
-def measure(size, pipe):
-    with installation(AGENTOPS_REQUESTS_PER_MINUTE="0"):
-        from django.db import connection
+def alerts():
+    """With the longest window, and the preview of a day's."""
+    from django.utils import timezone
 
-        from agentops_site.access.roles import Role, ensure_user
-        from observability.reports.models import MetadataKey
+    from observability.alerts.levels import MEASURES
+    from observability.alerts.models import Kind, Rule
+    from observability.alerts.preview import preview_rule
 
-        owner = ensure_user(username="admin", role=Role.ADMIN)
-        MetadataKey.objects.bulk_create(MetadataKey(key=key) for key in ("customer", "visitor"))
-        member = ensure_user(username="member", role=Role.MEMBER)
-        make_jobs(owner, member, range(SMALL))
-        with connection.cursor() as cursor:
-            index(cursor, say_cost=size == SMALL)
-            if size > SMALL:
-                multiply(cursor, size // SMALL)
-            make_jobs(owner, member, range(500, SMALL, 1000), rare=True)
-            index(cursor, say_cost=False)
-            cursor.execute("VACUUM ANALYZE")
-        time_operations(pipe, operations(owner, member))
+    named = {}
+    for kind in (Kind.SPEND, Kind.ERROR_RATE, Kind.P95_DURATION, Kind.THUMBS_DOWN):
+        week, day = (Rule(kind=kind, threshold=1, window_minutes=n * 1440) for n in (7, 1))
+        named[f"The alert {kind}"] = partial(MEASURES[kind], week, timezone.now())
+        named[f"The preview of {kind}"] = partial(preview_rule, rule=day)
+    return named
+
+
+def searches():
+    from django.utils import timezone
+
+    get = getter("admin")
+    long_ago = f"{timezone.now() - timedelta(days=80):%Y-%m-%d}"
+    old = f"v{timezone.now() - timedelta(days=60):%G-%V}"
+    queries = (
+        *("q=hello", "q=toaster", "q=receipt", "q=kettle", "q=507777", "q=nowhere"),
+        *("q=toaster+blender", "q=hello+toaster", "q=hello+kettle"),
+        *(f"q=hello&created_before={long_ago}", "q=hello&status=failed", "error=graph_error"),
+        *(f"release={old}", f"q=hello&release={old}", "q=hello&review_status=approved"),
+        *("metadata.customer=c7", "metadata.visitor=507777", "tag=common", "tag=rare"),
+        *("without=tag", f"finished_before={long_ago}", f"tag=common&finished_after={long_ago}"),
+    )
+    paths = (f"{start}?{query}" for start in (JOBS, "/jobs") for query in queries)
+    named = {path: partial(get, path) for path in paths}
+    return named | {"A member's /jobs?q=hello": partial(getter("member"), "/jobs?q=hello")}
+
+
+def cpu_seconds(operation):
+    rounds = []
+    for _ in range(ROUNDS):
+        cpu = cpu_clock()
+        before = cpu()
+        operation()
+        rounds.append(cpu() - before)
+    return min(rounds)
+
+
+def report(title, days, operations):
+    from django.db.models import Count, Sum
+    from django.utils import timezone
+
+    from observability.ledger.models import Entry
+    from observability.ledger.sums import summing
+
+    entries = Entry.objects.filter(finished_at__gte=timezone.now() - timedelta(days=days))
+    by_owner = entries.values("owner").annotate(jobs=Count("*"), cost=Sum("nanodollars"))
+    plain = cpu_seconds(summing()(lambda: list(by_owner.all())))
+    print(f"\n{title}. A plain GROUP BY over {days} days takes {plain:.3f} s.")
+    for name, operation in operations.items():
+        seconds = cpu_seconds(operation)
+        print(f"{name:70}{seconds:7.3f} s  x{seconds / plain:.1f}", flush=True)
 
 
 def main():
-    compare_sizes(measure)
+    with installation(AGENTOPS_REQUESTS_PER_MINUTE="0"):
+        fill()
+        report("7 days", 7, sums("7d") | alerts())
+        report("90 days", 90, sums("90d"))
+        report("Search", 90, searches())
 
 
 if __name__ == "__main__":

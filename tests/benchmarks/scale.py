@@ -1,6 +1,6 @@
 """How pages, API lists, scrapes and sweeps grow from 10,000 jobs to 1,000,000.
 
-Search and the reports are in `questions`.
+Search, the dashboard and the reports are in `questions`.
 
 Run: make bench ARGS=scale
 """
@@ -13,7 +13,6 @@ from hashlib import md5
 from pathlib import Path
 from uuid import UUID
 
-from jobs.services.permissions import Caller
 from tests.benchmarks.installation import LARGE, SMALL, bulk_loading, installation
 
 ROUNDS = 7
@@ -93,8 +92,6 @@ FROM generate_series(1, %(size)s) AS n WHERE n %% 10 = 0
 def pages(seed, item):
     long_ago = f"{seed.created_at - timedelta(days=80):%Y-%m-%dT%H:%M}Z_{seed.pk}"
     return {
-        "Dashboard, 7 days": "/admin/",
-        "Dashboard, 90 days": "/admin/?period=90d",
         "Jobs": JOBS,
         "Jobs, 80 days back": f"{JOBS}?after={long_ago}",
         "Jobs, two filters": f"{JOBS}?status__exact=failed&graph=steps",
@@ -146,6 +143,7 @@ def operations():
 
     from agentops_site.access.tokens import issue_token
     from jobs.review.models import ReviewItem
+    from jobs.services.permissions import Caller
     from jobs.services.submission import submit_job
     from observability.metrics.exporter import Exporter
     from observability.metrics.instruments import use_provider
@@ -190,13 +188,12 @@ def operations():
 
 def fill(size):
     from django.db import connection
-    from observability.dashboard.models import Watermark
-    from observability.dashboard.rollups import roll_up
 
     from agentops_site.access.roles import Role, ensure_user
     from jobs.lib.plain_connections import close_checkpoint_pool
     from jobs.models import Thread
     from jobs.runtime.inline import run_here
+    from jobs.services.permissions import Caller
     from jobs.services.submission import submit_job
 
     user = ensure_user(username="admin", role=Role.ADMIN)
@@ -210,8 +207,6 @@ def fill(size):
             for statement in FILL.split(";"):
                 cursor.execute(statement, {"seed": seed.pk, "size": size})
         cursor.execute("VACUUM ANALYZE")
-    while not Watermark.objects.filter(rolled_until__gt=seed.finished_at).exists():
-        roll_up()
     cap_customers()
 
 

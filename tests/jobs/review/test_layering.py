@@ -8,9 +8,6 @@ import pytest
 from django.apps import apps
 from django.conf import settings
 
-# It reads ratings for the search index.
-ALLOWED = {"jobs/search/indexing.py"}
-
 
 def files_below_review():
     config = configparser.ConfigParser()
@@ -45,7 +42,7 @@ def test_no_layer_below_review_reaches_its_tables():
         if "migrations" not in path.parts and (found := reads_of_review(path.read_text()))
     }
 
-    assert reads.keys() <= ALLOWED, reads
+    assert reads == {}
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,9 @@ def check_contents(wheel, sources):
     expected |= {f"agentops_site/{path}" for path in sources if path.parts[0] == "templates"}
     with zipfile.ZipFile(wheel) as archive:
         found = {name for name in archive.namelist() if ".dist-info/" not in name}
+        metadata = archive.read(next(n for n in archive.namelist() if n.endswith("/METADATA")))
+    # The wheel is built from the sdist, so that has it too.
+    assert b"# Changelog" in metadata
     assert found == expected, f"Missing: {expected - found}. Unwanted: {found - expected}."
 
 

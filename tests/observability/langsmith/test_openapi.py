@@ -1,6 +1,10 @@
-"""Holds our requests, and the fake's answers, against LangSmith's own description of its API."""
+"""Holds our requests, and the fake's answers, against LangSmith's own description of its API.
+
+That is not ours to ship. Download it, and give its path in TEST_LANGSMITH_OPENAPI.
+"""
 
 import json
+import os
 import re
 import threading
 from pathlib import Path
@@ -20,10 +24,9 @@ from observability.langsmith.bridge.records import SAFE_EXTRA_FIELDS
 from observability.langsmith.bridge.runs import RunExport, RunOptions
 from tests.fakes.langsmith import multipart_runs, spec_path
 from tests.observability.langsmith.test_bridge import STATS
-from tests.support.stack import ROOT
 
-SPEC = Path(ROOT).parent / "shared/data/langsmith-openapi.json"
-pytestmark = pytest.mark.skipif(not SPEC.exists(), reason="LangSmith's API description is absent.")
+SPEC = os.environ.get("TEST_LANGSMITH_OPENAPI")
+pytestmark = pytest.mark.skipif(not SPEC, reason="TEST_LANGSMITH_OPENAPI names no file.")
 
 
 def problems(spec, request, response):
@@ -78,7 +81,7 @@ def test_every_request_and_answer_fits_the_description(server, settings, traced,
             options = RunOptions(**settings.AGENTOPS_BRIDGE_RUNS | runs | {"roots_only": is_old})
             RunExport(api, options, InMemoryLogRecordExporter(), threading.Event()).poll()
 
-    spec = json.loads(SPEC.read_text())
+    spec = json.loads(Path(SPEC).read_text())
     assert [each for exchange in server.exchanges for each in problems(spec, *exchange)] == []
     used = {(request.method, spec_path(request.path)) for request, _ in server.exchanges}
     unused = [

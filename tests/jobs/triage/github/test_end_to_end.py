@@ -1,8 +1,5 @@
 """A real server, worker, scheduler and browser, around a loopback GitHub."""
 
-import json
-from pathlib import Path
-
 import httpx
 from playwright.sync_api import expect
 
@@ -13,8 +10,7 @@ from jobs.triage.code.services import add_repository
 from tests.fakes.github import delivery
 from tests.support.waiting import wait_until
 
-RECORDED = Path(__file__).parents[5] / "shared/data/github-webhooks/issues.opened.json"
-OWN = {
+EVENT = {
     "action": "opened",
     "repository": {"full_name": "acme/shop"},
     "issue": {"number": 7, "title": "The cart is broken", "body": None, "labels": []},
@@ -24,9 +20,7 @@ OWN = {
 def test_a_payload_becomes_one_corrected_comment(
     github, stack, page_as, shop_folder, admin_user, reviewer
 ):
-    body = RECORDED.read_bytes() if RECORDED.is_file() else json.dumps(OWN).encode()
-    event = json.loads(body)
-    name, sent = event["repository"]["full_name"], event["issue"]
+    name, sent = EVENT["repository"]["full_name"], EVENT["issue"]
     issue = github.add_issue(name, number=sent["number"], title=sent["title"], body=sent["body"])
     repository = add_repository(name=name, source=str(shop_folder))
     # No report is this sure, so the test does not rest on how well triage does.
@@ -40,7 +34,7 @@ def test_a_payload_becomes_one_corrected_comment(
     admin.locator("[name=_save]").click()
     expect(admin.get_by_text("was changed successfully")).to_be_visible()
 
-    content, headers = delivery(body)
+    content, headers = delivery(EVENT)
     for _ in range(3):
         answer = httpx.post(f"{stack.url}/webhooks/github", content=content, headers=headers)
         assert answer.json() == {"ok": True}

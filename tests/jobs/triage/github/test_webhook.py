@@ -2,7 +2,6 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from decimal import Decimal
-from pathlib import Path
 
 import pytest
 from django.db import connection
@@ -14,14 +13,12 @@ from jobs.services.control import cancel_job
 from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
 from jobs.triage.code.models import Repository
-from jobs.triage.code.services import add_repository, index_repository
+from jobs.triage.code.services import index_repository
 from jobs.triage.github.intake import start_waiting_issues
 from jobs.triage.github.issues import list_issues
 from jobs.triage.github.models import GitHubRepository, Intake, Issue
 from jobs.triage.issues.models import EarlierIssue
 from tests.fakes.github import issues_event
-
-REAL_PAYLOADS = Path(__file__).parents[5] / "shared/data/github-webhooks"
 
 
 @pytest.fixture
@@ -63,18 +60,26 @@ def test_an_opened_issue_starts_a_job_that_asks_nobody(github, opened, send_webh
     assert github.requests == []
 
 
-@pytest.mark.skipif(not REAL_PAYLOADS.is_dir(), reason="no recorded payloads")
-def test_of_the_recorded_payloads_only_the_opened_ones_start_a_job(send_webhook, shop_folder):
-    add_repository(name="codertocat/hello-world", source=str(shop_folder))
-    started = {}
-    for file in sorted(REAL_PAYLOADS.glob("*.json")):
-        Issue.objects.all().delete()
-        before = Job.objects.count()
-        assert send_webhook(file.read_bytes()).json() == {"ok": True}
-        started[file.name] = Job.objects.count() - before
+@pytest.mark.parametrize(
+    ("action", "of_issue", "of_event", "jobs"),
+    [
+        ("opened", {}, {}, 1),
+        ("opened", {"body": None}, {}, 1),
+        ("opened", {}, {"organization": {"login": "acme", "id": 3}}, 1),
+        ("edited", {}, {"changes": {"title": {"from": "Old"}}}, 0),
+        ("labeled", {"labels": [{"id": 4, "name": "bug"}]}, {"label": {"name": "bug"}}, 0),
+        ("reopened", {"state_reason": "reopened"}, {}, 0),
+        ("transferred", {}, {"changes": {"new_issue": {"number": 1}}}, 0),
+        ("deleted", {}, {}, 0),
+    ],
+)
+def test_only_an_opened_issue_starts_a_job(opened, send_webhook, action, of_issue, of_event, jobs):
+    event = opened() | {"action": action, "sender": {"login": "ada", "type": "User"}} | of_event
+    event["issue"] |= {"assignee": None, "milestone": None, "locked": False} | of_issue
 
-    assert started == {name: int(".opened" in name) for name in started}
-    assert sum(started.values()) == 3
+    assert send_webhook(event).json() == {"ok": True}
+
+    assert Job.objects.count() == jobs
 
 
 def test_the_signature_is_checked_as_in_githubs_own_example(client, settings):

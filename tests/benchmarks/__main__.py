@@ -6,7 +6,10 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 NAMES = sorted(
-    file.stem for file in FOLDER.glob("[!_]*.py") if '__name__ == "__main__"' in file.read_text()
+    file.stem
+    for file in FOLDER.glob("[!_]*.py")
+    # A peer's script runs in that peer's own environment.
+    if '__name__ == "__main__"' in file.read_text() and not file.stem.startswith("peer_")
 )
 
 has_name = len(sys.argv) > 1 and not sys.argv[1].startswith("-")

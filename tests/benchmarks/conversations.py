@@ -5,17 +5,27 @@ Run: make bench ARGS="conversations --peer-python AEGRA_ENV/bin/python"
 
 import asyncio
 import gc
-import runpy
 import statistics
 import time
+from collections import defaultdict
 from uuid import uuid4
 
 from langgraph.checkpoint.memory import InMemorySaver
 
+from tests.benchmarks import chat_graph, chat_load
 from tests.benchmarks.growing_graph import builder, noise
-from tests.benchmarks.workload import BENCH, ROUNDS, median_round, peer, run_parts, show, workload
+from tests.benchmarks.workload import (
+    SLOTS,
+    aegra,
+    median_round,
+    run_parts,
+    show,
+    show_ratios,
+    workload,
+)
 from tests.fakes.langsmith import LangSmithServer
 from tests.fakes.loopback import LoopbackServer
+from tests.support.stack import ROOT
 from tests.support.waiting import wait_until
 
 SHORT, LONG = 20, 200
@@ -28,51 +38,49 @@ WHERE relkind = 'r' AND relnamespace = 'public'::regnamespace
 """
 
 
-def bare_turns_per_s(load):
-    graph = runpy.run_path(str(BENCH / "chat_graph.py"))["graph"]
-    graph.checkpointer = InMemorySaver()
+def bare_turns_per_s():
+    graph = chat_graph.graph.copy({"checkpointer": InMemorySaver()})
 
     async def converse():
         config = {"configurable": {"thread_id": str(uuid4())}}
-        for _ in range(load["TURNS"]):
-            async for _ in graph.astream(load["RUN"]["input"], config, stream_mode="messages"):
+        for _ in range(chat_load.TURNS):
+            async for _ in graph.astream(chat_load.RUN["input"], config, stream_mode="messages"):
                 pass
 
     async def all_at_once():
-        await asyncio.gather(*(converse() for _ in range(load["CONVERSATIONS"])))
+        await asyncio.gather(*(converse() for _ in range(chat_load.CONVERSATIONS)))
 
     asyncio.run(converse())
     gc.freeze()  # As the worker does.
     started = time.perf_counter()
     asyncio.run(all_at_once())
-    return round(load["CONVERSATIONS"] * load["TURNS"] / (time.perf_counter() - started), 1)
+    return round(chat_load.CONVERSATIONS * chat_load.TURNS / (time.perf_counter() - started), 1)
 
 
-def chat(peer_python):
-    chat_load = runpy.run_path(str(BENCH / "chat_load.py"))
-    turns = 2 + chat_load["IDLE_TURNS"] + chat_load["CONVERSATIONS"] * chat_load["TURNS"]
-    rounds = {"ours": [], "aegra": [], "bare": []}
-    for _ in range(ROUNDS):
-        if peer_python:
-            rounds["aegra"].append(peer(peer_python, BENCH / "peer_aegra.py", "chat"))
-        with workload() as load:
-            token, before = load.stack.token, load.cpu_seconds()
-            figures = asyncio.run(chat_load["measure"](load.stack.url, token))
-            rounds["ours"].append(figures | load.cpu_ms_each(before, turns))
-        rounds["bare"].append({"turns_per_s": bare_turns_per_s(chat_load)})
-        show("round", {name: each[-1]["turns_per_s"] for name, each in rounds.items() if each})
-    figures = {name: show(name, median_round(each)) for name, each in rounds.items() if each}
+def chat(options):
+    rounds = defaultdict(list)
+    checkouts = {"ours": ROOT} | ({"other checkout": options.against} if options.against else {})
+    for _ in range(options.rounds):
+        if options.peer_python:
+            rounds["aegra"].append(aegra(options.peer_python, "chat", "--slots", SLOTS))
+        for name, checkout in checkouts.items():
+            with workload(checkout=checkout) as load:
+                token, before = load.stack.token, load.cpu_seconds()
+                figures = asyncio.run(chat_load.measure(load.stack.url, token))
+                rounds[name].append(figures | load.cpu_ms_each(before, chat_load.ALL_TURNS))
+        rounds["bare"].append({"turns_per_s": bare_turns_per_s()})
+        show("round", {name: each[-1]["turns_per_s"] for name, each in rounds.items()})
+    figures = {name: show(name, median_round(each)) for name, each in rounds.items()}
     ours = figures.pop("ours")
     for name, other in figures.items():
-        show(f"to {name}", {key: round(ours[key] / other[key], 2) for key in other if key in ours})
+        show_ratios(f"to {name}", ours, other)
 
 
-def exported(_):
+def exported(options):
     """With every trace also sent to LangSmith and over OTLP. The receivers share the cores."""
-    measure = runpy.run_path(str(BENCH / "chat_load.py"))["measure"]
 
     def speeds(load):
-        chat = asyncio.run(measure(load.stack.url, load.stack.token))
+        chat = asyncio.run(chat_load.measure(load.stack.url, load.stack.token))
         return chat | {"jobs_per_s": load.measure(300, "awaiting")["jobs_per_s"]}
 
     def with_exports():
@@ -86,12 +94,12 @@ def exported(_):
                 return figures
 
     rounds = {"without": [], "with exports": []}
-    for _ in range(ROUNDS):
+    for _ in range(options.rounds):
         with workload() as load:
             rounds["without"].append(speeds(load))
         rounds["with exports"].append(with_exports())
     off, on = (show(name, median_round(each)) for name, each in rounds.items())
-    show("ratio", {key: round(on[key] / off[key], 2) for key in on})
+    show_ratios("ratio", on, off)
 
 
 def question():
@@ -154,7 +162,7 @@ def bare_turns(count):
     return asyncio.run(converse())
 
 
-def late_turn(_):
+def late_turn(options):
     """The model takes no time, so a turn's is all LangGraph's and ours."""
 
     def at_each_size(seconds):
@@ -162,7 +170,7 @@ def late_turn(_):
 
     with workload() as load:
         take_turns(load, SHORT)
-        whole = median_round([at_each_size(take_turns(load, LONG)) for _ in range(ROUNDS)])
+        whole = median_round([at_each_size(take_turns(load, LONG)) for _ in range(options.rounds)])
         load.wait_until_idle()
     bare = at_each_size(bare_turns(LONG))
     own = {count: whole[count] - bare[count] for count in whole}

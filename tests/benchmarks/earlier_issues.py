@@ -17,7 +17,8 @@ import django
 from django.core.management import call_command
 
 from jobs.services.permissions import SYSTEM
-from tests.benchmarks.figures import macro_f1, read_lines
+from tests.benchmarks.data_sets import existing, read_lines
+from tests.benchmarks.figures import macro_f1
 from tests.support.environment import isolate
 from tests.support.fixtures_code import SHOP, write_tree
 
@@ -84,9 +85,11 @@ def measure_duplicates(issues, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", type=Path)
-    parser.add_argument("--duplicates", type=Path)
+    parser.add_argument("--kinds", type=existing)
+    parser.add_argument("--duplicates", type=existing)
     args = parser.parse_args()
+    if not (args.kinds or args.duplicates):
+        parser.error("Give a data set, with --kinds or --duplicates.")
     with tempfile.TemporaryDirectory(prefix="agentops-bench-") as scratch:
         isolate(Path(scratch) / "home")
         django.setup()

@@ -1,16 +1,11 @@
 """Arithmetic that the benchmarks of triage's accuracy share."""
 
-import json
 from itertools import pairwise
 from statistics import mean
 
 from jobs.triage.graph.state import KINDS
 
 BANDS = (0, 0.2, 0.35, 0.5, 0.7, 0.85, 1.01)
-
-
-def read_lines(path):
-    return [json.loads(line) for line in path.read_text(encoding="utf-8").split("\n") if line]
 
 
 def macro_f1(pairs):

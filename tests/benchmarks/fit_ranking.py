@@ -23,7 +23,8 @@ from jobs.triage.graph.issue_forms import read_forms
 from jobs.triage.graph.ranking.model import shortlist
 from jobs.triage.graph.ranking.places import describe
 from jobs.triage.graph.ranking.weights import WEIGHTS
-from tests.benchmarks.figures import print_ranking, read_lines
+from tests.benchmarks.data_sets import existing, read_lines, tree_of
+from tests.benchmarks.figures import print_ranking
 
 # Each weight is drawn towards 1 or -1. No case's answer is a test or a document, so `not_source`
 # cannot be fitted, and is held where it is.
@@ -63,10 +64,10 @@ class Choice:
 
 
 def measure(case, trees, scratch):
-    name = case.get("release") or case["commit"]
-    if not (scratch / name / MANIFEST).exists():
-        build_index(trees / name, scratch / name)
-    code = IndexedCode(scratch / name)
+    tree = tree_of(case, trees)
+    if not (scratch / tree.name / MANIFEST).exists():
+        build_index(tree, scratch / tree.name)
+    code = IndexedCode(scratch / tree.name)
     evidence = read_evidence(case["title"], case["body"], forms=read_forms(code))
     suspects, sources = shortlist(evidence, code)
     trust = [
@@ -99,9 +100,11 @@ def fit(choices):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path)
-    parser.add_argument("--cases", type=Path, nargs=2, action="append", default=[])
+    parser.add_argument("--cases", type=existing, nargs=2, action="append", default=[])
     parser.add_argument("--refit", action="store_true")
     args = parser.parse_args()
+    if not (args.cases or args.refit):
+        parser.error("Give a data set, with --cases CASES.jsonl TREES.")
     kept = args.scratch / "signals.pickle"
     if not args.refit:
         sets = {

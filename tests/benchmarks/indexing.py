@@ -18,6 +18,7 @@ from jobs.triage.code.index.build import build_index
 from jobs.triage.code.index.reader import IndexedCode
 from jobs.triage.graph.evidence import read_evidence
 from jobs.triage.graph.ranking.model import rank_files
+from tests.benchmarks.data_sets import existing
 
 
 def cpu_seconds(work):
@@ -43,7 +44,7 @@ def measure(root, scratch):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("trees", type=Path, nargs="+")
+    parser.add_argument("trees", type=existing, nargs="+")
     parser.add_argument("--times", type=int, default=10)
     args = parser.parse_args()
     # A new process for each size, since the peak of memory is kept for a process's life.

@@ -1,9 +1,9 @@
 """How often triage names the faulty file, by `run_evals`, beside plain BM25.
 
-    make bench ARGS="localisation CASES.jsonl TREES --baseline bm25_baseline.py"
+    make bench ARGS="localisation CASES.jsonl TREES --baseline"
 
 Each case is `{repo, release or commit, title, body, files}`, and TREES holds a folder for each
-release or commit.
+release or commit. The baseline is for Python projects.
 """
 
 import argparse
@@ -14,7 +14,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks.figures import read_lines
+from tests.benchmarks import bm25_baseline
+from tests.benchmarks.data_sets import existing, read_lines, tree_of
 from tests.support.environment import isolate
 
 CUTOFFS = (1, 3, 5, 10)
@@ -30,12 +31,6 @@ def run_triage(cases, trees):
         return json.loads(subprocess.check_output(command))
 
 
-def run_baseline(script, cases, trees):
-    command = [sys.executable, script, cases, trees, "--skip-tests"]
-    lines = subprocess.check_output(command, text=True).splitlines()[1:]
-    return [float(line.split()[1].rstrip("%")) for line in lines]
-
-
 def accuracy(results):
     scores = [{score["key"]: score["value"] for score in result["scores"]} for result in results]
     return [100 * sum(each[f"files@{k}"] for each in scores) / max(len(scores), 1) for k in CUTOFFS]
@@ -47,15 +42,17 @@ def print_row(label, count, figures):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", type=Path)
-    parser.add_argument("trees", type=Path)
-    parser.add_argument("--baseline", type=Path)
+    parser.add_argument("cases", type=existing)
+    parser.add_argument("trees", type=existing)
+    parser.add_argument("--baseline", action="store_true", help="also run BM25")
     args = parser.parse_args()
 
+    cases = read_lines(args.cases)
+    trees = [tree_of(case, args.trees) for case in cases]
+    theirs = bm25_baseline.accuracy(cases, trees, CUTOFFS) if args.baseline else None
     report = run_triage(args.cases, args.trees)
     results = report["results"]
     ours = accuracy(results)
-    theirs = run_baseline(args.baseline, args.cases, args.trees) if args.baseline else None
 
     median = statistics.median(result["seconds"] for result in results)
     print(f"{len(results)} jobs, {report['failed_jobs']} failed, median {median:.2f} s")

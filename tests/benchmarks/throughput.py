@@ -3,9 +3,9 @@
 Run: make bench ARGS="throughput --peer-python AEGRA_ENV/bin/python"
 """
 
-import runpy
 import statistics
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from uuid import uuid4
 
@@ -13,24 +13,23 @@ from langgraph.checkpoint.postgres import PostgresSaver
 from psycopg_pool import ConnectionPool
 
 from tests.benchmarks.first_step import first_step_delays
+from tests.benchmarks.reference_graph import INPUT, builder
 from tests.benchmarks.workload import (
-    BENCH,
-    INPUT,
-    ROUNDS,
     SLOTS,
+    aegra,
     median_round,
-    peer,
     run_parts,
     show,
+    show_ratios,
     workload,
 )
-from tests.support.stack import Stack
+from tests.support.stack import ROOT, Stack
 
 JOBS = 300
+GRAPHS = ("blocking", "awaiting")
 
 
 def bare_cpu_ms():
-    builder = runpy.run_path(str(BENCH / "reference_graph.py"))["builder"]
     with (
         Stack(fsync=True) as stack,
         ConnectionPool(stack.servers.postgres.url, kwargs={"autocommit": True}) as pool,
@@ -48,25 +47,31 @@ def bare_cpu_ms():
         return round((time.process_time() - started) / JOBS * 1000, 1)
 
 
-def compare(peer_python):
-    """Rounds alternate between the runners, so that the machine's moods hit all of them."""
-    rounds = {"blocking": [], "awaiting": [], "aegra": []}
-    for _ in range(ROUNDS):
-        if peer_python:
-            rounds["aegra"].append(peer(peer_python, BENCH / "peer_aegra.py", JOBS, SLOTS))
-        with workload() as load:
-            for graph in ("blocking", "awaiting"):
-                load.measure(10, graph)
-                rounds[graph].append(load.measure(JOBS, graph))
-        show("round", {name: each[-1]["jobs_per_s"] for name, each in rounds.items() if each})
-    figures = {name: show(name, median_round(each)) for name, each in rounds.items() if each}
-    bare = show("bare LangGraph, CPU ms", bare_cpu_ms())
-    aegra = figures.pop("aegra", None)
-    for graph, ours in figures.items():
-        ratios = {"cpu / bare": ours["cpu_ms_per_job"] / bare}
-        for key in ("jobs_per_s", "cpu_ms_per_job") if aegra else ():
-            ratios[f"{key} / Aegra"] = ours[key] / aegra[key]
-        show(f"{graph}, ratios", {name: round(ratio, 2) for name, ratio in ratios.items()})
+def compare(options):
+    """Rounds alternate between the runners, so that other load on the machine hits all of them."""
+    rounds = defaultdict(list)
+    checkouts = {"": ROOT} | ({"other checkout, ": options.against} if options.against else {})
+    for _ in range(options.rounds):
+        if options.peer_python:
+            arguments = ("jobs", "--jobs", JOBS, "--slots", SLOTS)
+            rounds["aegra"].append(aegra(options.peer_python, *arguments))
+        for label, checkout in checkouts.items():
+            with workload(checkout=checkout) as load:
+                for graph in GRAPHS:
+                    load.measure(10, graph)
+                    rounds[label + graph].append(load.measure(JOBS, graph))
+        show("round", {name: each[-1]["jobs_per_s"] for name, each in rounds.items()})
+    figures = {name: show(name, median_round(each)) for name, each in rounds.items()}
+    bare = show("bare LangGraph", {"cpu_ms_per_job": bare_cpu_ms()})
+    for graph in GRAPHS:
+        others = {
+            "bare": bare,
+            "aegra": figures.get("aegra"),
+            "other checkout": figures.get(f"other checkout, {graph}"),
+        }
+        for name, other in others.items():
+            if other:
+                show_ratios(f"{graph}, to {name}", figures[graph], other)
 
 
 def latency(_):
@@ -84,7 +89,7 @@ def latency(_):
 def in_flight(_):
     connections = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'"
     running = "SELECT count(*) FROM jobs_job WHERE status = 'running'"
-    for graph in ("blocking", "awaiting"):
+    for graph in GRAPHS:
         with workload(slots=500, env={"STEP_SECONDS": "3"}) as load, ThreadPoolExecutor() as pool:
             samples = []
             done = pool.submit(lambda: [load.submit(500, graph), load.wait_until_idle()])  # noqa: B023

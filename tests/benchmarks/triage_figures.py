@@ -6,17 +6,19 @@
 Kinds are also scored for each value of the cases' `repo` column.
 """
 
+import argparse
 import json
-import sys
 from collections import defaultdict
-from pathlib import Path
 
+from tests.benchmarks.data_sets import existing
 from tests.benchmarks.figures import macro_f1, print_ranking
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=existing)
     outcomes, kinds = [], defaultdict(list)
-    for result in json.loads(Path(sys.argv[1]).read_bytes())["results"]:
+    for result in json.loads(parser.parse_args().results.read_bytes())["results"]:
         expected, report = result["expected"], result["output"] or {}
         if expected.get("relevant_files"):
             gold = [

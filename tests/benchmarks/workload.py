@@ -14,13 +14,13 @@ from pathlib import Path
 import psutil
 import psycopg
 
+from tests.benchmarks.reference_graph import CLIENTS, INPUT
 from tests.support.environment import clean_environment
 from tests.support.stack import ROOT, Stack
 from tests.support.waiting import wait_until
 
-BENCH = ROOT.parent / "shared" / "bench"
-INPUT = {"title": "t", "body": "b" * 2000}
-CLIENTS, SLOTS, ROUNDS = 8, 50, 3
+HERE = Path(__file__).parent
+SLOTS = 50
 
 
 def show(name, figures):
@@ -32,20 +32,35 @@ def median_round(rounds):
     return {key: statistics.median(each[key] for each in rounds) for key in rounds[0]}
 
 
-def peer(python, script, *arguments):
-    env = clean_environment(Path(os.devnull)) | {"PYTHONPATH": f"{ROOT}{os.pathsep}{BENCH}"}
-    output = subprocess.check_output([python, script, *map(str, arguments)], env=env, text=True)
-    return json.loads(output.splitlines()[-1])
+def show_ratios(name, ours, other):
+    show(
+        name, {key: round(ours[key] / other[key], 2) for key in other if key in ours and other[key]}
+    )
+
+
+def aegra(python, *arguments):
+    env = clean_environment(Path(os.devnull)) | {"PYTHONPATH": str(ROOT)}
+    command = [python, "-m", "tests.benchmarks.peer_aegra", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=env, text=True).splitlines()[-1])
+
+
+def checkout_at(name):
+    if not Path(name, "manage.py").is_file():
+        raise argparse.ArgumentTypeError(f"{name} is not a checkout of AgentOps.")
+    return Path(name).resolve()
 
 
 def run_parts(description, *functions):
+    """Each function is given the options."""
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--peer-python", help="of an environment with Aegra; see peer_aegra.py")
+    parser.add_argument("--against", type=checkout_at, help="another checkout to compare with")
+    parser.add_argument("--rounds", type=int, default=3, help="of which the median counts")
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     options = parser.parse_args()
     for part in options.only:
-        parts[part](options.peer_python)
+        parts[part](options)
 
 
 @dataclass
@@ -104,19 +119,16 @@ class Workload:
 
 
 @contextmanager
-def workload(*arguments, slots=SLOTS, env=None):
-    reference = BENCH / "reference_graph.py"
-    if not reference.is_file():
-        raise SystemExit(f"This benchmark needs {reference}.")
+def workload(*arguments, slots=SLOTS, env=None, checkout=ROOT):
     graphs = {
-        "blocking": f"{reference}:builder",
-        "awaiting": f"{reference}:async_builder",
-        "chat": f"{BENCH}/chat_graph.py:graph",
-        "growing": f"{ROOT}/tests/benchmarks/growing_graph.py:builder",
-        "first_step": f"{ROOT}/tests/benchmarks/first_step.py:graph",
-        "counter": f"{ROOT}/tests/benchmarks/counter_graph.py:graph",
+        "blocking": f"{HERE}/reference_graph.py:builder",
+        "awaiting": f"{HERE}/reference_graph.py:async_builder",
+        "chat": f"{HERE}/chat_graph.py:graph",
+        "growing": f"{HERE}/growing_graph.py:builder",
+        "first_step": f"{HERE}/first_step.py:graph",
+        "counter": f"{HERE}/counter_graph.py:graph",
     }
-    with Stack(env=env, fsync=True) as stack:
+    with Stack(env=env, fsync=True, checkout=checkout) as stack:
         manifest = stack.folder / "langgraph.json"
         manifest.write_text(json.dumps({"graphs": graphs}))
         stack.env["AGENTOPS_GRAPHS"] = manifest

@@ -16,7 +16,6 @@ from statistics import mean
 import django
 from django.core.management import call_command
 
-from jobs.services.permissions import SYSTEM
 from tests.benchmarks.data_sets import existing, read_lines
 from tests.benchmarks.figures import macro_f1
 from tests.support.environment import isolate
@@ -42,6 +41,7 @@ class Tracker:
     def triage(self, issue):
         from jobs.models import Purpose
         from jobs.runtime.inline import run_here
+        from jobs.services.permissions import SYSTEM
         from jobs.services.submission import submit_job
 
         given = {"repository": self.repository.name, "title": issue["title"], "body": issue["body"]}

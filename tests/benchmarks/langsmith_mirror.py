@@ -10,7 +10,6 @@ import time
 
 import django
 
-from jobs.services.permissions import SYSTEM
 from tests.fakes.langsmith import LangSmithServer
 from tests.support.environment import isolate
 from tests.support.graphs import MANIFEST
@@ -20,6 +19,7 @@ ROUNDS, JOBS, STEPS = 15, 5, 5
 
 def milliseconds_a_job():
     from jobs.runtime.inline import run_here
+    from jobs.services.permissions import SYSTEM
     from jobs.services.submission import submit_job
 
     started = time.process_time()

@@ -67,7 +67,7 @@ def test_every_reply_holds_what_it_held(site):
             del cron["now"]  # The time of the request.
 
     replies = dict(site.replies)
-    # They were read before any scheduler ran, and a search by tag needs the index that it builds.
+    # They were read at the start, and a search by tag needs the index that the scheduler builds.
     for request in [each for each in recorded if "/jobs?tag=" in each]:
         wait_until(lambda: "incomplete" not in site.read(*request.split())["body"])  # noqa: B023
         replies[request] = site.read(*request.split())

@@ -12,7 +12,7 @@ from observability.alerts import findings
 from observability.alerts.levels import MEASURES
 from observability.alerts.models import FIRING, Alert, Hit, Kind, Rule
 from observability.alerts.notices import Event, Notice, job_link, page_link, send_notice
-from observability.alerts.scope import window_start
+from observability.alerts.scope import is_window_entered, window_start
 from observability.alerts.services import MOST_JOBS, notify_new_routes, open_alert, resolve_alert
 from observability.alerts.signals import job_tagged
 from observability.alerts.wording import counted, the_last
@@ -27,6 +27,8 @@ CALM = timedelta(seconds=30)
 # After a longer gap between checks, nothing is known of how long a condition has held.
 LONGEST_GAP = timedelta(seconds=30)
 HISTORY_KEPT = timedelta(days=365)
+# The kinds whose figure is a sum over the ledger.
+_SUMMED = (Kind.SPEND, Kind.ERROR_RATE, Kind.P95_DURATION)
 
 
 def check_rules() -> None:
@@ -69,6 +71,9 @@ def _check(rule: Rule, now: datetime) -> None:
 
 
 def _check_level(rule: Rule, alert: Alert | None, now: datetime) -> None:
+    if alert and rule.kind in _SUMMED and not is_window_entered(rule, now):
+        rule.turning_since = None  # A part of the window would look like a recovery.
+        return
     reading = MEASURES[rule.kind](rule, now)
     is_firing = alert is not None
     if reading.fires(rule, is_firing=is_firing) == is_firing:

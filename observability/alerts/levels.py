@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from django.db.models import Count
+
 from jobs.lib.money import format_usd
 from jobs.models import Job, Purpose, Worker
-from jobs.review.models import OPEN, ReviewItem
+from jobs.review.models import OPEN, Feedback, ReviewItem
 from jobs.states import JobStatus
 from observability.alerts.models import Kind, Rule
 from observability.alerts.notices import page_link
@@ -61,9 +63,14 @@ def error_rate(rule: Rule, at: datetime) -> Reading:
 
 
 def thumbs_down(rule: Rule, at: datetime) -> Reading:
-    figures = total(entries_in_window(rule, at, by="rated_at"))
-    down = figures.thumbs_down
-    if not (size := figures.thumbs_up + down):
+    """An entry has only the time of its job's last thumb, so it stands in for those now gone."""
+    given = Feedback.objects.filter(
+        in_scope(rule, "job__"), given_at__range=(window_start(rule, at), at)
+    )
+    kept = dict(given.values_list("positive").annotate(Count("pk")))
+    figures = total(entries_in_window(rule, at, by="rated_at").filter(job=None))
+    down = kept.get(False, 0) + figures.thumbs_down
+    if not (size := kept.get(True, 0) + figures.thumbs_up + down):
         return Reading(False, f"No {_job(rule)} got a thumb in {the_last(rule.window_minutes)}.")
     text = (
         f"{down:,} of {_sample(rule, size, 'thumb')} on {_job(rule)}s pointed down "

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from django.db.models import Q
 
 from jobs.models import Purpose
+from jobs.search.models import Sweep
 from observability.alerts.models import Rule
 from observability.ledger.models import Entry
 from observability.ledger.sums import Entries
@@ -27,3 +28,8 @@ def window_start(rule: Rule, at: datetime) -> datetime:
 def entries_in_window(rule: Rule, at: datetime, by: str = "finished_at") -> Entries:
     entries = Entry.objects.filter(Q((f"{by}__range", (window_start(rule, at), at))))
     return entries.filter(graph=rule.graph) if rule.graph else entries
+
+
+def is_window_entered(rule: Rule, at: datetime) -> bool:
+    """After an upgrade, the scheduler enters the stored jobs in the ledger, newest first."""
+    return not Sweep.objects.exclude(created_before__lt=window_start(rule, at)).exists()

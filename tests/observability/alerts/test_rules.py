@@ -10,11 +10,13 @@ from django.utils import timezone
 
 from jobs.models import Job, Purpose, Question, Worker
 from jobs.review.models import Feedback, ReviewItem
+from jobs.search.models import Sweep
 from jobs.states import JobStatus
 from observability.alerts import findings, levels
 from observability.alerts.checks import prune_history
 from observability.alerts.models import Alert, Kind, Rule
 from observability.alerts.signals import job_tagged
+from observability.ledger.models import Entry
 from observability.ledger.recording import record_again
 from observability.quality import Quality
 from tests.support.factories import JobFactory, enter_in_ledger
@@ -237,6 +239,42 @@ def test_thumbs_down_count_only_for_the_rules_graph(check, slack):
     enter_in_ledger()
     check()
     assert "1 of 3 thumbs in the last hour on echo jobs pointed down (33.3%)" in slack.messages[0]
+
+
+def test_a_new_thumb_does_not_bring_a_jobs_old_ones_into_the_window(check, slack):
+    add_rule(Kind.THUMBS_DOWN, 25, min_sample=1)
+    [job], last_week = ended(ago=700_000), timezone.now() - timedelta(days=7)
+    for _ in range(3):
+        Feedback.objects.create(job=job, positive=False, given_at=last_week)
+    Feedback.objects.create(job=job, positive=True)
+    enter_in_ledger()
+    check()
+    assert slack.messages == []
+
+    [erased] = ended()
+    Feedback.objects.create(job=erased, positive=False)
+    enter_in_ledger()
+    erased.delete()
+    check()
+    assert "1 of 2 thumbs in the last hour" in slack.messages[0]
+
+
+def test_an_alert_stays_firing_while_an_upgrade_enters_its_windows_jobs(check, slack):
+    add_rule(Kind.SPEND, 1, window_minutes=1440)
+    ended(20, ago=40_000, running_cost_usd=Decimal("0.1"))
+    check()
+    Entry.objects.all().delete()
+    sweep = Sweep.objects.create()
+    check(seconds=60)
+    sweep.created_before = timezone.now() - timedelta(hours=1)
+    sweep.save()
+    check(seconds=60)
+    assert len(slack.messages) == 1
+
+    sweep.created_before = timezone.now() - timedelta(days=2)
+    sweep.save()
+    check(seconds=60)
+    assert slack.messages[1].startswith("Resolved")
 
 
 def test_p95_ignores_the_slowest_twentieth(check, slack):

@@ -81,6 +81,8 @@ def judge_job(
         payer.settle()
     if judgement.pk:  # The payer stores it when the call is sent.
         with released_connection(), transaction.atomic():
+            # The ledger locks the job for its score. An erasure locks it before its judgements.
+            Job.objects.filter(pk=job.pk).select_for_update(no_key=True).exists()
             judgement.save(update_fields=["criteria", "score", "error", "cost_usd"])
             if not of_thread:  # In LangSmith it would pass for the score of the last turn.
                 mirror_judgement(job=job, judgement=judgement)

@@ -5,6 +5,7 @@ from decimal import Decimal
 from uuid import uuid4
 
 import pytest
+from django.db import connection
 from django.utils import timezone
 
 from evals.live import judge_pending_jobs, judge_soon
@@ -45,6 +46,22 @@ def test_the_judge_is_paid_once_and_apart_from_the_job(judge, run):
     assert scores == [4, 4]
     assert Judgement.objects.get().cost_usd == Decimal("0.0035")
     assert (job.running_cost_usd, job.summary.total_cost_usd) == (0, 0)
+
+
+def test_a_score_locks_the_job_before_its_judgement_as_an_erasure_does(judge):
+    job, queries = JobFactory(completed=True), []
+
+    def note(execute, sql, *rest):
+        queries.append(sql)
+        return execute(sql, *rest)
+
+    with connection.execute_wrapper(note):
+        judge_job(job=job, model=MODEL)
+
+    (scoring,) = (sql for sql in queries if sql.startswith("UPDATE") and '"criteria"' in sql)
+    before = queries[queries.index(scoring) - 1]
+    assert '"jobs_job"' in before
+    assert before.endswith("FOR NO KEY UPDATE")
 
 
 @pytest.mark.parametrize("mark", [0, 6, "4", True, None])

@@ -261,6 +261,10 @@ def test_the_console_finds_a_conversation_whose_turns_have_the_words_between_the
     assert (
         not reviewer_client.get(f"{JOBS}?q=kettle+refund&graph=other").context["cl"].conversations
     )
+    only_spread = reviewer_client.get(JOBS, {"q": "leaks refund"})
+    assert only_spread.context["cl"].conversations
+    assert "No single job has" in only_spread.text
+    assert "Nothing matches" not in only_spread.text
 
 
 def test_pruned_and_erased_text_leaves_the_index(job, found, transactional_db):

@@ -17,6 +17,7 @@ from jobs.search.models import Sweep
 from jobs.search.terms import term
 from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
+from observability.ledger.recording import record_again
 from observability.ledger.sums import Figures
 from observability.reports import releases, replays
 from observability.reports.comparison import Sample, Spread, compare
@@ -238,6 +239,19 @@ def test_a_rollback_is_marked_and_is_the_latest_deploy(
         "v1, first",
     ]
     assert "Release v1, back since" in reviewer_client.get("/admin/").text
+
+
+def test_the_pages_say_which_calls_and_examples_are_gone(reviewer_client, finished):
+    job = finished(error_message="ValueError: no")
+    SpanFactory(job=job, kind="tool", name="lookup")
+    record_again(job_ids=[job.pk])
+    erase_job(job_id=job.pk, caller=SYSTEM)
+    pages = "/admin/reports/report"
+
+    assert "1 gone" in reviewer_client.get(f"{pages}/calls/").text
+    (row,) = reviewer_client.get(f"{pages}/failures/").context["report"]["results"]
+    cause = reviewer_client.get(f"{pages}/failures/{row['cause']}/")
+    assert "No job of this period is kept" in cause.text
 
 
 def test_an_erased_job_still_counts_but_leaves_no_name_and_no_message(operator, finished):

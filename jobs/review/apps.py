@@ -5,9 +5,12 @@ class ReviewConfig(AppConfig):
     name = "jobs.review"
 
     def ready(self) -> None:
-        from jobs.review.rules import screen_job
+        from jobs.review.intake import review_if_doubtful
+        from jobs.review.rules import review_by_rule
         from jobs.review.search import connect_search
         from jobs.signals import job_screening
 
-        job_screening.connect(screen_job)
+        # Two receivers, so that a failure of one does not undo the other's flag.
+        job_screening.connect(review_if_doubtful)
+        job_screening.connect(review_by_rule)
         connect_search()

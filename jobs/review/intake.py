@@ -49,7 +49,7 @@ def send_to_review(
     return flag(_lock_finished_job(job_id, "reviewed"), {Reason(reason): detail}, caller.user)
 
 
-def review_if_doubtful(job: Job, state: Mapping[str, Any]) -> None:
+def review_if_doubtful(*, job: Job, state: Mapping[str, Any], **kwargs: Any) -> None:
     """Runs as every job finishes, so it makes no query for one that is sure and never erred."""
     if job.status != JobStatus.COMPLETED or job.purpose == Purpose.EVAL:
         return

@@ -1,7 +1,7 @@
-"""Sends a finishing job to review: for a doubt, by a rule, or as a reviewer's rerun."""
+"""Sends jobs to review that nobody has doubted: by a rule, or as a reviewer's rerun."""
 
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from django.db.models import QuerySet
@@ -9,19 +9,14 @@ from django.db.models import QuerySet
 from jobs.lib.prepared import prepared
 from jobs.messages import last_question
 from jobs.models import Job, Purpose, Span, SpanKind, SpanStatus
-from jobs.review.intake import flag, review_if_doubtful
+from jobs.review.intake import flag
 from jobs.review.models import Reason, ReviewItem, ReviewRule
 from jobs.services.breakpoints import stopped_mid_turn
 from jobs.services.replays import turn_of
 from jobs.states import JobStatus
 
 
-def screen_job(*, job: Job, state: Mapping[str, Any], **kwargs: Any) -> None:
-    review_if_doubtful(job, state)
-    review_by_rule(job)
-
-
-def review_by_rule(job: Job) -> None:
+def review_by_rule(*, job: Job, **kwargs: Any) -> None:
     """Runs as every job finishes. With no rule, it makes one query."""
     if job.purpose == Purpose.EVAL or job.status == JobStatus.CANCELLED:
         return

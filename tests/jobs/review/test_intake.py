@@ -42,6 +42,15 @@ def test_a_doubtful_job_enters_review_as_it_completes(run, input, options, reaso
     assert job.review_status == ("pending" if reasons else "")
 
 
+def test_a_doubtful_job_enters_review_though_the_rules_fail(run, monkeypatch):
+    monkeypatch.setattr("jobs.review.rules._rules_for", lambda graph: 1 / 0)
+
+    job = run("echo", {"confidence": 0.1})
+
+    job.refresh_from_db()
+    assert (job.review_status, job.review_items.count()) == ("pending", 1)
+
+
 def test_the_threshold_is_a_setting(run, settings):
     settings.AGENTOPS_REVIEW_CONFIDENCE = 0.9
     assert run("echo", {"confidence": 0.8}).review_items.exists()

@@ -79,11 +79,13 @@ def judge_job(
         judgement.error = describe_error(error, 500)
     finally:
         payer.settle()
-    if judgement.pk:  # The payer stores it when the call is sent.
+    # The payer stores it when a call is sent. A verdict from LangChain's cache needed no call.
+    if judgement.pk or judgement.score is not None:
         with released_connection(), transaction.atomic():
             # The ledger locks the job for its score. An erasure locks it before its judgements.
             Job.objects.filter(pk=job.pk).select_for_update(no_key=True).exists()
-            judgement.save(update_fields=["criteria", "score", "error", "cost_usd"])
+            fields = ["criteria", "score", "error", "cost_usd"]
+            judgement.save(update_fields=fields if judgement.pk else None)
             if not of_thread:  # In LangSmith it would pass for the score of the last turn.
                 mirror_judgement(job=job, judgement=judgement)
     return judgement

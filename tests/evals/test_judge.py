@@ -7,6 +7,7 @@ from uuid import uuid4
 import pytest
 from django.db import connection
 from django.utils import timezone
+from langchain_core.caches import InMemoryCache
 
 from evals.live import judge_pending_jobs, judge_soon
 from evals.models import DailyEvalResult, Judgement, PendingJudgement, PendingThreadJudgement
@@ -264,3 +265,14 @@ def test_the_scheduler_judges_and_a_hung_judge_does_not_keep_it_from_stopping(ju
 
     assert scheduler.returncode == 0
     assert PendingJudgement.objects.count() == 1
+
+
+def test_a_verdict_from_a_graphs_global_cache_is_stored_and_free(judge, monkeypatch):
+    monkeypatch.setattr("langchain_core.globals._llm_cache", InMemoryCache())
+
+    for job in JobFactory.create_batch(2, completed=True, input={"a": 1}, output={"b": 2}):
+        judge_job(job=job, model=MODEL)
+
+    stored = Judgement.objects.order_by("created_at").values_list("score", "cost_usd")
+    assert len(judge.ledger) == 1
+    assert list(stored) == [(4, Decimal("0.0035")), (4, 0)]

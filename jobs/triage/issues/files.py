@@ -25,10 +25,10 @@ class IssueText:
     body: str
 
 
-def read_issue_file(path: str, *, encoding: str = "") -> IssueText:
+def read_issue_file(path: str, *, sheet: str = "", encoding: str = "") -> IssueText:
     limit = MAX_ISSUE_BYTES
     if path.lower().endswith(".xlsx"):
-        return _from_rows(read_bytes(path, limit=limit), path)
+        return _from_rows(read_bytes(path, limit=limit), path, sheet)
     return parse_issue(read_text(path, limit=limit, encoding=encoding), name=path)
 
 
@@ -56,8 +56,8 @@ def _is_json_issue(text: str, name: str) -> bool:
     return has_title or not name.lower().endswith((".txt", ".md", ".log"))
 
 
-def _from_rows(content: bytes | str, name: str) -> IssueText:
-    rows = read_issue_rows(content, name=name).rows
+def _from_rows(content: bytes | str, name: str, sheet: str = "") -> IssueText:
+    rows = read_issue_rows(content, name=name, sheet=sheet).rows
     if len(rows) != 1:
         raise InvalidInput(f"{name} holds {len(rows)} issues. Give a file with one.")
     issue = rows[0].value if isinstance(rows[0].value, dict) else {}

@@ -1,6 +1,7 @@
 import io
 import json
 
+import openpyxl
 import pytest
 from django.core.management import CommandError, call_command
 from rich.console import Console
@@ -48,6 +49,22 @@ def test_triage_reads_a_code_page_only_once_it_is_named(triage):
     triage("No carts in Gdańsk", "--encoding", "cp1250", encoding="cp1250")
 
     assert Job.objects.get().input["title"] == "No carts in Gdańsk"
+
+
+def test_triage_takes_the_sheet_that_it_asks_for(shop_folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.StringIO())
+    book = openpyxl.Workbook()
+    for name in ("Old", "New"):
+        sheet = book.create_sheet(name)
+        sheet.append(["title", "body"])
+        sheet.append([f"{name} crash", CRASH["body"]])
+    book.save(file := tmp_path / "issue.xlsx")
+
+    with pytest.raises(CommandError, match="Old, New: choose one with --sheet"):
+        call_command("triage", "--repo", shop_folder, file)
+    call_command("triage", "--repo", shop_folder, file, "--sheet", "New", stdout=io.StringIO())
+
+    assert Job.objects.get().input["title"] == "New crash"
 
 
 def test_triage_says_what_it_indexed_and_warns_again_by_name(triage, shop_folder, capsys):

@@ -48,6 +48,7 @@ class Command(BaseCommand):
             metavar="PATH_OR_NAME",
             help="a registered name, or a folder or git URL to index first; a URL needs none",
         )
+        parser.add_argument("--sheet", default="", metavar="NAME", help="of a workbook")
         add_encoding_option(parser.add_argument)
         parser.add_argument("--json", action="store_true", help="print the job as JSON")
         parser.add_argument("--max-cost-usd", type=dollars, help="the job's budget")
@@ -55,7 +56,9 @@ class Command(BaseCommand):
     def handle(self, *, issue: str | None, repo: str | None, **options: Any) -> None:
         aside = Console(stderr=True)
         try:
-            input = _read_issue(str(issue or ""), options["issue_url"], options["encoding"])
+            input = _read_issue(
+                str(issue or ""), options["issue_url"], options["sheet"], options["encoding"]
+            )
             if repo:
                 input["repository"] = _prepare_repository(repo, aside)
             elif "issue_url" not in input:
@@ -82,12 +85,12 @@ class Command(BaseCommand):
             raise CommandError(f"Job {job.pk} is {job.status}. {job.error_message}".strip())
 
 
-def _read_issue(issue: str, issue_url: str | None, encoding: str) -> dict[str, Any]:
+def _read_issue(issue: str, issue_url: str | None, sheet: str, encoding: str) -> dict[str, Any]:
     if bool(issue) == bool(issue_url):
         raise CommandError("Give one issue: a file, or its URL on GitHub.")
     if issue_url or re.match(r"(?i)https?://", issue):
         return {"issue_url": parse_issue_url(issue_url or issue).url}
-    text = read_issue_file(issue, encoding=encoding)
+    text = read_issue_file(issue, sheet=sheet, encoding=encoding)
     return {"title": text.title, "body": text.body}
 
 

@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 from pathlib import Path
 
 from jobs.errors import InvalidInput
@@ -18,7 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "UTF-16",
     codecs.BOM_UTF8: "UTF-8",
 }
-_CONTROL_CHARACTER = re.compile(r"[\x01-\x06\x0e-\x19]")
+# Without those that text has, such as the tab and the escape.
+_CONTROL_CHARACTERS = tuple(map(chr, (*range(0x07), *range(0x0E, 0x1A))))
 _DOS_END_OF_FILE = "\x1a"
 
 
@@ -80,9 +80,8 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _is_binary(text: str) -> bool:
-    """A pasted log may hold a stray NUL. Binary data has many, or other control bytes too."""
-    nuls = text.count("\x00")
-    return nuls > 1 + len(text) / 200 or bool(nuls and _CONTROL_CHARACTER.search(text))
+    """A pasted log may hold a stray NUL or other control characters. Binary data has many."""
+    return "\x00" in text and sum(map(text.count, _CONTROL_CHARACTERS)) > 1 + len(text) / 200
 
 
 def _normalised(text: str) -> str:

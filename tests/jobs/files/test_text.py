@@ -54,6 +54,13 @@ def test_any_bytes_give_storable_text_or_a_refusal(data, encoding):
         assert error.message.startswith(("f, line ", f'"{encoding}"'))
 
 
+def test_a_long_text_may_hold_a_stray_nul_and_other_control_characters():
+    rows = "title,body\n" * 100
+    data = f"{rows}Build,make\x00\n{rows}Hang,pressed \x03\n".encode()
+
+    assert decode_file(data, name="f") == decode_source(data) == data.decode().replace("\x00", "")
+
+
 def test_source_code_is_never_refused_for_a_stray_byte():
     assert decode_source(b"# Gda\xf1sk\nx = 1\x00\n") == "# Gda\ufffdsk\nx = 1\n"
 

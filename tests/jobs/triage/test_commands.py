@@ -70,7 +70,7 @@ def test_triage_takes_the_sheet_that_it_asks_for(shop_folder, tmp_path, monkeypa
 def test_triage_says_what_it_indexed_and_warns_again_by_name(triage, shop_folder, capsys):
     (shop_folder / ".gitignore").write_text("*.py\nweb/")
     name = json.loads(triage("The cart is broken", "--json"))["input"]["repository"]
-    assert "Left out (ignored by git): Python 5" in capsys.readouterr().err
+    assert "Left out (ignored by git): folders 3" in capsys.readouterr().err
 
     triage("The cart is broken", "--repo", name)
     assert "No source code was found" in capsys.readouterr().err

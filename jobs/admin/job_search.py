@@ -1,5 +1,6 @@
 """Gives the console's list of jobs the API's filters."""
 
+from functools import cached_property
 from typing import Any
 
 from django.db.models import Q, QuerySet
@@ -56,9 +57,18 @@ class JobChangeList(KeysetChangeList):
 
     def count(self) -> BoundedCount:
         matches = self.selection.matches
-        if not matches.terms:
-            return super().count()
-        return bounded_count(matches.newest(FEW_MATCHES + 1), FEW_MATCHES)
+        return (
+            bounded_count(self._newest, FEW_MATCHES)
+            if matches.terms or matches.absent
+            else super().count()
+        )
 
     def page_rows(self, after: Q) -> QuerySet[Job]:
+        if not after:
+            return self._newest
         return self.selection.matches.filter(after).newest(self.list_per_page + 1)
+
+    @cached_property
+    def _newest(self) -> QuerySet[Job]:
+        """One search serves the first page and the count."""
+        return self.selection.matches.newest(FEW_MATCHES + 1)

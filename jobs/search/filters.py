@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC
+from datetime import UTC, timedelta
 from typing import Any, TypeVar
 from uuid import UUID
 
@@ -11,6 +11,7 @@ from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.db.models import Model, QuerySet
 from django.http import QueryDict
+from django.utils import timezone
 from django_filters.fields import IsoDateTimeField
 
 from jobs.errors import InvalidInput
@@ -137,6 +138,9 @@ class Filters:
     def select(self, jobs: QuerySet[Job]) -> Selection:
         jobs = jobs.filter(owner=self.member_id) if self.member_id else jobs
         jobs = self.by_columns(jobs, self.given)
+        if end := self.given.get("finished_before"):
+            # Implied, but it lets a list begin at that time. The day allows for hosts' clocks.
+            jobs = jobs.filter(created_at__lt=min(end, timezone.now()) + timedelta(days=1))
         if not self.indexed:
             return Selection(Matches(jobs))
         queries = [value[:LONGEST_QUERY] for name, value in self.indexed if name == "q"]

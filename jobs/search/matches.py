@@ -9,7 +9,17 @@ from dataclasses import dataclass, field, replace
 from uuid import UUID
 
 from django.contrib.postgres.fields import ArrayField
-from django.db.models import BigIntegerField, F, Func, OuterRef, Q, QuerySet, Subquery, Value
+from django.db.models import (
+    BigIntegerField,
+    Exists,
+    F,
+    Func,
+    OuterRef,
+    Q,
+    QuerySet,
+    Subquery,
+    Value,
+)
 from django.db.models.functions import Cast
 
 from jobs.models import Job
@@ -46,6 +56,11 @@ class Matches:
         if recent := self._recent():
             return ids.union(Job.objects.filter(pk__in=recent).values_list("pk"), all=True)
         return ids
+
+    def of_rows(self) -> Q:
+        """For rows that have a `job`: it has all of `terms`. The join may begin on either side."""
+        stored = self.entries.filter(pk=OuterRef("job"), terms__contains=list(self.terms))
+        return Q(Exists(stored.exclude(pk__in=self.unindexed))) | Q(job__in=self._recent())
 
     def newest(self, count: int) -> QuerySet[Job]:
         """A part of `all()` that has its newest `count` jobs."""

@@ -9,6 +9,7 @@ from typing import Any
 from django.utils import timezone
 
 from jobs.console.display import duration, usd
+from jobs.graphs.registry import graph_names
 from jobs.lib.money import from_nanodollars
 from jobs.lib.text import clean_text
 from jobs.states import FINAL_STATUSES
@@ -17,7 +18,7 @@ from observability.ledger.calls import AGENT, sum_calls
 from observability.ledger.durations import Histogram, percentile
 from observability.ledger.models import Entry
 from observability.ledger.selection import is_filled
-from observability.ledger.sums import Figures, durations_by, start_of, summing, totals_by
+from observability.ledger.sums import Figures, start_of, summing, totals_and_durations
 from observability.reports.releases import mark_releases
 
 MOST_SHARES = 7
@@ -60,27 +61,23 @@ class Share:
 @summing()
 def overview(period: Period, graph: str = "") -> dict[str, Any]:
     starts, graph = period.starts(), clean_text(graph)
-    of_all_graphs = Entry.objects.filter(finished_at__gte=starts[0])
-    entries = of_all_graphs.filter(graph=graph) if graph else of_all_graphs
-    found = totals_by(of_all_graphs, start_of(period.step), "graph")
+    entries = Entry.objects.filter(finished_at__gte=starts[0])
+    entries = entries.filter(graph=graph) if graph else entries
+    found, found_durations = totals_and_durations(entries, start_of(period.step))
     by_start = dict.fromkeys(starts, Figures())
     durations = {start: Histogram() for start in starts}
-    # A worker's clock may be a little ahead of this one, so the last column takes what is later.
-    for (start, name), figures in found.items():
-        if graph in ("", name):
-            by_start[min(start, starts[-1])] += figures
-    for start, bins in durations_by(entries, start_of(period.step)).items():
-        durations[min(start, starts[-1])].update(bins)
+    for start, figures in found.items():
+        column = min(start, starts[-1])  # A worker's clock may be a little ahead of this one.
+        by_start[column] += figures
+        durations[column].update(found_durations[start])
     labels, columns = list(map(period.label, starts)), list(by_start.values())
     total, all_durations = sum(columns, Figures()), sum(durations.values(), Histogram())
-    calls = sum_calls(entries.filter(nanodollars__gt=0))
     spent = {kind: Counter[str]() for kind in (AGENT, "model")}
-    for (kind, name), each in calls.items():
-        if kind in spent and each.nanodollars:
-            spent[kind][name] = each.nanodollars
+    for (kind, name), each in sum_calls(entries, "spend").items():
+        spent[kind][name] = each.nanodollars
     shown = {
         "is_complete": is_filled(),
-        "graphs": sorted({name for _, name in found}),
+        "graphs": graph_names(),
         "total": total,
         "failed_percent": 100 * total.error_rate,
         "p50": percentile(all_durations, 50),

@@ -37,7 +37,8 @@ class Entry(models.Model):
     error_code = models.CharField(max_length=32, blank=True)
     cause = models.CharField(max_length=16, blank=True)
     cause_details = models.JSONField(null=True, help_text="Its message goes with the job.")
-    calls = models.BinaryField(help_text="See `observability.ledger.calls`.")
+    calls = models.BinaryField(help_text="A record for each call: see `ledger.calls`.")
+    spend = models.BinaryField(help_text="A record for each paid model and top-level node.")
     call_terms = ArrayField(models.BigIntegerField(), default=list)
 
     # These are emptied when the job goes.
@@ -71,9 +72,10 @@ class Entry(models.Model):
 
 
 class CallName(models.Model):
-    """What the numbers in an entry's `calls` stand for."""
+    """What the numbers in an entry's records stand for."""
 
-    id = models.BigIntegerField(primary_key=True, help_text="A digest of the other two fields.")
+    id = models.AutoField(primary_key=True)
+    digest = models.BigIntegerField(unique=True, help_text="Of the kind and the name.")
     kind = models.CharField(max_length=16)
     name = models.TextField()
 

@@ -14,11 +14,11 @@ from jobs.models import Job, Purpose, SpanKind
 from jobs.review.models import Feedback, ReviewItem
 from jobs.search.causes import Cause
 from jobs.search.properties import Properties, properties_of
-from jobs.search.terms import LONGEST_GROUP, term
+from jobs.search.terms import LONGEST_GROUP
 from jobs.states import JobStatus
-from observability.ledger.calls import pack
+from observability.ledger.calls import Name, pack
 from observability.ledger.durations import bin_of
-from observability.ledger.models import SEPARATOR, CallName, Entry
+from observability.ledger.models import SEPARATOR, Entry
 
 _FIELDS = [field.name for field in Entry._meta.concrete_fields if not field.primary_key]
 
@@ -86,12 +86,11 @@ def _counts(job: Job) -> bool:
 
 
 def _entries(jobs: Iterable[Properties]) -> list[Entry]:
-    """Unsaved. The names that they refer to are stored."""
-    entries, names = [], set()
+    entries: list[Entry] = []
+    names: dict[Name, int] = {}
     for each in jobs:
-        job, (calls, own_names) = each.job, pack(each)
+        job = each.job
         assert job.finished_at
-        names |= own_names
         model_calls = [span for span in each.spans if span.kind == SpanKind.MODEL]
         app_user = job.app_user[:LONGEST_GROUP]
         entry = Entry(
@@ -106,7 +105,6 @@ def _entries(jobs: Iterable[Properties]) -> list[Entry]:
             release=job.release,
             run_seconds=job.run_seconds,
             error_code=job.error_code,
-            calls=calls,
             call_terms=sorted(each.call_terms()),
             job_id=job.pk,
             owner_id=job.owner_id,
@@ -114,11 +112,9 @@ def _entries(jobs: Iterable[Properties]) -> list[Entry]:
             groups={name: _joined(values) for name, values in each.groups.items()},
             label_terms=sorted(each.label_terms()),
             **_of_cause(each.cause),
+            **pack(each, names),
         )
         entries.append(entry)
-    # In one order, as two jobs that bring the same new names wait for each other.
-    rows = [CallName(id=term(kind, name), kind=kind, name=name) for kind, name in sorted(names)]
-    CallName.objects.bulk_create(rows, ignore_conflicts=True)
     return entries
 
 

@@ -4,7 +4,6 @@ A job that is gone still passes those on what its entry has kept, such as its gr
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from django.db.models import Q, QuerySet
 
@@ -48,11 +47,10 @@ def select_entries(filters: Filters) -> Selected:
     if not (queries := [value for name, value in filters.indexed if name == "q"]):
         return Selected(entries, is_filled())
     found = filters.select(Job.objects.filter(purpose=Purpose.PRODUCTION))
-    # Words are in the index alone, so the jobs need not be read.
-    ids: QuerySet[Any, Any] = (
-        found.matches.ids() if all(map(query_words, queries)) else found.matches.all().values("pk")
-    )
-    return Selected(entries.filter(job__in=ids), found.is_complete, found.is_limited)
+    entries = entries.filter(found.matches.of_rows())
+    if not all(map(query_words, queries)):  # Such a text has narrowed the jobs themselves.
+        entries = entries.filter(job__in=found.matches.jobs.values("pk"))
+    return Selected(entries, found.is_complete, found.is_limited)
 
 
 def _condition(name: str, value: str) -> Q:

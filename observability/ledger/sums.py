@@ -3,9 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from operator import add
 from typing import Any
 
 from django.contrib.postgres.fields import ArrayField
@@ -24,7 +25,7 @@ from django.db.models import (
     Value,
 )
 from django.db.models.fields.json import KeyTextTransform
-from django.db.models.functions import Coalesce
+from django.db.models.functions import Cast, Coalesce
 
 from jobs.lib.money import from_nanodollars
 from jobs.states import JobStatus
@@ -38,8 +39,9 @@ _SUMS = {
     "gone_jobs": Sum("weight", filter=Q(job=None)),
     "failed": Sum("weight", filter=Q(status=JobStatus.FAILED)),
     "cancelled": Sum("weight", filter=Q(status=JobStatus.CANCELLED)),
-    **{name: Sum(name) for name in ("nanodollars", "tokens", "unpriced_calls")},
-    **{name: Sum(name) for name in ("thumbs_up", "thumbs_down")},
+    # PostgreSQL sums a bigint as a slow decimal. A float is as exact up to nine million dollars.
+    **{name: Sum(Cast(name, FloatField())) for name in ("nanodollars", "tokens")},
+    **{name: Sum(name) for name in ("unpriced_calls", "thumbs_up", "thumbs_down")},
 }
 # PostgreSQL cannot tell how few groups an expression makes, and would sort all rows to find them.
 # Compiling the query, or sharing it among processes, costs more than it saves.
@@ -49,7 +51,7 @@ SET LOCAL jit = off; SET LOCAL max_parallel_workers_per_gather = 0
 """
 
 
-@dataclass(frozen=True)
+@dataclass
 class Figures:
     jobs: int = 0
     # Those of them that have since been pruned or erased.
@@ -63,7 +65,7 @@ class Figures:
     thumbs_down: int = 0
 
     def __add__(self, other: "Figures") -> "Figures":
-        return Figures(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+        return Figures(*map(add, vars(self).values(), vars(other).values()))
 
     @property
     def completed(self) -> int:
@@ -108,13 +110,17 @@ def totals_by(
     return {(row[:count] if count > 1 else row[0]): _figures(row[count:]) for row in rows}
 
 
-def durations_by(entries: Entries, key: Any) -> defaultdict[Any, Histogram]:
-    """Of the jobs that completed."""
-    found: defaultdict[Any, Histogram] = defaultdict(Counter)
-    rows = entries.exclude(duration_bin=None).values_list(key, "duration_bin")
-    for value, number, count in rows.annotate(Sum("weight")):
-        found[value][number] = count
-    return found
+def totals_and_durations(
+    entries: Entries, key: Any
+) -> tuple[dict[Any, Figures], defaultdict[Any, Histogram]]:
+    """As `totals_by`, and in the same pass how long the completed jobs took."""
+    totals: defaultdict[Any, Figures] = defaultdict(Figures)
+    durations: defaultdict[Any, Histogram] = defaultdict(Counter)
+    for (value, number), figures in totals_by(entries, key, "duration_bin").items():
+        totals[value] += figures
+        if number is not None:
+            durations[value][number] = figures.jobs
+    return dict(totals), durations
 
 
 def exact_percentile(entries: Entries, percent: int) -> tuple[int, float | None]:

@@ -21,11 +21,11 @@ from observability.ledger.calls import CallFigures, sum_calls
 from observability.ledger.durations import percentile
 from observability.ledger.sums import (
     Figures,
-    durations_by,
     each_value_of,
     start_of,
     summing,
     total,
+    totals_and_durations,
     totals_by,
 )
 from observability.reports.comparison import compare, sample_of
@@ -114,7 +114,7 @@ def failures(scope: Scope, query: QueryDict, limit: int) -> Report:
 
 def releases(scope: Scope, query: QueryDict, limit: int) -> Report:
     entries = scope.entries.exclude(release="")
-    found, starts = totals_by(entries, "release"), release_starts()
+    (found, durations), starts = totals_and_durations(entries, "release"), release_starts()
     asked = {side: clean_text(query.get(side, "")) for side in ("baseline", "candidate")}
     for side, name in asked.items():
         if name and name not in found and scope.is_complete:
@@ -124,7 +124,6 @@ def releases(scope: Scope, query: QueryDict, limit: int) -> Report:
     candidate: Any = asked["candidate"] or next((n for n in names if n != asked["baseline"]), None)
     earlier = names[names.index(candidate) + 1 :] if candidate in names else []
     baseline: Any = asked["baseline"] or next(iter(earlier), None)
-    durations = durations_by(entries, "release")
     rows = [
         _group_row(scope, name, found[name], {"release": name})
         | {"first_seen": starts[name].first_seen}

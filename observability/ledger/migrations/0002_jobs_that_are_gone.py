@@ -20,7 +20,7 @@ from django.db.models.functions import Coalesce, TruncHour
 Figures = defaultdict[str, Counter[str]]
 
 # The formats of the roll-ups and of the ledger, as they are at this migration.
-BIN_RATIO, NO_BIN, RECORD = 1.05, -(2**15), struct.Struct("<qqhh3x")
+BIN_RATIO, NO_BIN, RECORD = 1.05, -(2**15), struct.Struct("<Iqhhx")
 UNKNOWN_CAUSE = {"code": "", "error": "Not known", "node": "", "message": ""}
 UNKNOWN_KEY = hashlib.sha256(json.dumps(list(UNKNOWN_CAUSE.values())).encode()).hexdigest()[:16]
 
@@ -35,7 +35,8 @@ def enter_gone_jobs(apps: Any, schema_editor: Any) -> None:
     by_hour = counted.values_list(TruncHour("finished_at", tzinfo=UTC), "graph")
     left = {(hour, graph): count for hour, graph, count in by_hour.annotate(Count("pk"))}
     hours = apps.get_model("dashboard", "Rollup").objects.filter(grain="hour").order_by("start")
-    entries, names = [], {}
+    entries: list[Any] = []
+    ids: dict[int, int] = {}
     for rollup in hours.iterator():
         gone: Figures = defaultdict(Counter, {k: Counter(v) for k, v in rollup.figures.items()})
         kept = left.get((rollup.start, rollup.graph), 0)
@@ -57,16 +58,19 @@ def enter_gone_jobs(apps: Any, schema_editor: Any) -> None:
         first.tokens, first.unpriced_calls = totals["tokens"], totals["unpriced_calls"]
         for kind in ("agent", "model"):
             for name, spent in (+gone[f"microdollars_by_{kind}"]).items():
-                key = term(kind, name[:200])
-                names[key] = CallName(key, kind, name[:200])
-                first.calls += RECORD.pack(key, 1000 * spent, NO_BIN, NO_BIN)
-                first.call_terms += [key] if kind == "model" else []
+                digest, named = term(kind, name[:200]), {"kind": kind, "name": name[:200]}
+                if digest not in ids:
+                    ids[digest] = CallName.objects.create(digest=digest, **named).pk
+                record = RECORD.pack(ids[digest], 1000 * spent, NO_BIN, NO_BIN)
+                first.spend += record
+                if kind == "model":
+                    first.calls += record
+                    first.call_terms.append(digest)
         entries += [first, *others]
         if len(entries) > 2000:
             Entry.objects.bulk_create(entries)
             entries = []
     Entry.objects.bulk_create(entries)
-    CallName.objects.bulk_create(names.values(), ignore_conflicts=True)
 
 
 def subtract(figures: Figures, jobs: Any) -> None:
@@ -96,7 +100,7 @@ def subtract(figures: Figures, jobs: Any) -> None:
 
 def jobs_of(gone: Figures) -> Iterator[dict[str, Any]]:
     """One entry for each status, and among completed jobs for each duration."""
-    empty = {"nanodollars": 0, "tokens": 0, "unpriced_calls": 0, "calls": b""}
+    empty = {"nanodollars": 0, "tokens": 0, "unpriced_calls": 0, "calls": b"", "spend": b""}
     for status, count in (+gone["statuses"]).items():
         for number, timed in (+gone["durations"]).items() if status == "completed" else ():
             if weight := min(timed, count):

@@ -91,7 +91,8 @@ job_publishing = IsolatedSignal()
 # job_ids. Sent in the transaction that drops these jobs' checkpoints and their spans' contents.
 contents_pruned = Signal()
 
-# job. Sent before a job is erased, for apps that hold copies of it. A failure stops the erasure.
+# job, and the job_ids of all that go with it. Sent before a job is erased, for apps that hold
+# copies of it. A failure stops the erasure.
 job_erasing = Signal()
 
 # repository, seconds, status ("ready" or "failed"). Sent when a graph's indexing of code ends.

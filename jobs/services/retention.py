@@ -107,9 +107,10 @@ def erase_job(*, job_id: UUID, caller: Caller) -> None:
             raise Conflict(f"{which} is {job.status}. Cancel it before you erase it.")
     if threads and not (all(map(clear_thread, threads)) and chosen.count() == len(jobs)):
         raise Conflict("The thread has just got a new job. Try again.")
+    job_ids = [job.pk for job in jobs]
     for job in jobs:
-        signals.job_erasing.send(Job, job=job)
-    _delete_jobs([job.pk for job in jobs])
+        signals.job_erasing.send(Job, job=job, job_ids=job_ids)
+    _delete_jobs(job_ids)
     _forget_deleted(Thread.objects.filter(pk__in=threads))
 
 

@@ -28,7 +28,7 @@ CALM = timedelta(seconds=30)
 LONGEST_GAP = timedelta(seconds=30)
 HISTORY_KEPT = timedelta(days=365)
 # The kinds whose figure is a sum over the ledger.
-_SUMMED = (Kind.SPEND, Kind.ERROR_RATE, Kind.P95_DURATION)
+_SUMMED = (Kind.SPEND, Kind.ERROR_RATE, Kind.P95_DURATION, Kind.THUMBS_DOWN)
 
 
 def check_rules() -> None:

@@ -6,17 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from django.db.models import Count
-
 from jobs.lib.money import format_usd
 from jobs.models import Job, Purpose, Worker
-from jobs.review.models import OPEN, Feedback, ReviewItem
+from jobs.review.models import OPEN, ReviewItem
 from jobs.states import JobStatus
 from observability.alerts.models import Kind, Rule
 from observability.alerts.notices import page_link
-from observability.alerts.scope import entries_in_window, in_scope, window_start
+from observability.alerts.scope import entries_in_scope, entries_in_window, in_scope, window_start
 from observability.alerts.wording import counted, duration, number, the_last
-from observability.ledger.sums import Figures, exact_percentile, total, totals_by
+from observability.ledger.sums import Figures, exact_percentile, thumbs_given, total, totals_by
 from observability.quality import quality_by_graph
 
 # Counts of the jobs and reviews that are waiting stop here.
@@ -63,19 +61,13 @@ def error_rate(rule: Rule, at: datetime) -> Reading:
 
 
 def thumbs_down(rule: Rule, at: datetime) -> Reading:
-    """An entry has only the time of its job's last thumb, so it stands in for those now gone."""
-    given = Feedback.objects.filter(
-        in_scope(rule, "job__"), given_at__range=(window_start(rule, at), at)
-    )
-    kept = dict(given.values_list("positive").annotate(Count("pk")))
-    figures = total(entries_in_window(rule, at, by="rated_at").filter(job=None))
-    down = kept.get(False, 0) + figures.thumbs_down
-    if not (size := kept.get(True, 0) + figures.thumbs_up + down):
+    thumbs = thumbs_given(entries_in_scope(rule), window_start(rule, at), at)
+    down = thumbs[False]
+    if not (size := thumbs.total()):
         return Reading(False, f"No {_job(rule)} got a thumb in {the_last(rule.window_minutes)}.")
     text = (
         f"{down:,} of {_sample(rule, size, 'thumb')} on {_job(rule)}s pointed down "
         f"({number(100 * down / size)}%). The limit is {number(rule.threshold, 2)}%."
-        f"{_gone(figures)}"
     )
     link = page_link("review_reviewitem_changelist")
     return Reading(100 * down > rule.threshold * size, text, link, size)

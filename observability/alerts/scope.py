@@ -25,9 +25,12 @@ def window_start(rule: Rule, at: datetime) -> datetime:
     return at - timedelta(minutes=rule.window_minutes)
 
 
-def entries_in_window(rule: Rule, at: datetime, by: str = "finished_at") -> Entries:
-    entries = Entry.objects.filter(Q((f"{by}__range", (window_start(rule, at), at))))
-    return entries.filter(graph=rule.graph) if rule.graph else entries
+def entries_in_scope(rule: Rule) -> Entries:
+    return Entry.objects.filter(graph=rule.graph) if rule.graph else Entry.objects.all()
+
+
+def entries_in_window(rule: Rule, at: datetime) -> Entries:
+    return entries_in_scope(rule).filter(finished_at__range=(window_start(rule, at), at))
 
 
 def is_window_entered(rule: Rule, at: datetime) -> bool:

@@ -9,11 +9,12 @@ class LedgerConfig(AppConfig):
         from jobs.models import Job
         from jobs.review.signals import feedback_given, review_decided
         from jobs.search.indexing import jobs_indexed
-        from jobs.signals import contents_pruned
-        from observability.ledger import recording
+        from jobs.signals import contents_pruned, job_erasing
+        from observability.ledger import forgetting, recording
 
         feedback_given.connect(recording.job_changed)
         review_decided.connect(recording.job_changed)
         contents_pruned.connect(recording.record_again)
         jobs_indexed.connect(recording.record_missing)
-        pre_delete.connect(recording.anonymise, sender=Job)
+        job_erasing.connect(forgetting.forget_tool_names)
+        pre_delete.connect(forgetting.anonymise, sender=Job)

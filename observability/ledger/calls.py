@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import compress
+from operator import add
 from typing import Any, Literal
 from uuid import UUID
 
@@ -62,6 +63,9 @@ class CallFigures:
     duration: Histogram = field(default_factory=Counter)
     first_token: Histogram = field(default_factory=Counter)
 
+    def __add__(self, other: "CallFigures") -> "CallFigures":
+        return CallFigures(*map(add, vars(self).values(), vars(other).values()))
+
     @property
     def cost_usd(self) -> Decimal:
         return from_nanodollars(self.nanodollars)
@@ -104,7 +108,10 @@ def sum_calls(entries: QuerySet[Entry], column: Column = "calls") -> dict[Name, 
             for name, number, count in _count_pairs(names, records[time].astype(np.intp) - NO_BIN):
                 if number:
                     getattr(sums[name], time)[number + NO_BIN] += count
-    return {(each.kind, each.name): sums[each.pk] for each in CallName.objects.filter(pk__in=sums)}
+    found: defaultdict[Name, CallFigures] = defaultdict(CallFigures)
+    for each in CallName.objects.filter(pk__in=sums):  # Erased names are all alike.
+        found[each.kind, each.name] += sums[each.pk]
+    return dict(found)
 
 
 def _count_pairs(names: NDArray[np.intp], numbers: NDArray[np.intp]) -> Iterator[tuple[int, ...]]:

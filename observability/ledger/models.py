@@ -34,6 +34,7 @@ class Entry(models.Model):
     judge_score = models.FloatField(null=True)
     review_score = models.FloatField(null=True)
     rated_at = models.DateTimeField(null=True, help_text="When it last got a thumb.")
+    thumbs = models.JSONField(null=True, help_text="[Unix time, whether it is up] of each.")
     error_code = models.CharField(max_length=32, blank=True)
     cause = models.CharField(max_length=16, blank=True)
     cause_details = models.JSONField(null=True, help_text="Its message goes with the job.")

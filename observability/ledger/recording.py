@@ -1,18 +1,16 @@
 """Writes a job's entry, in the very transaction that ends the job or changes its figures."""
 
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from statistics import fmean
 from typing import Any
 from uuid import UUID
 
 from django.db import transaction
-from django.db.models import Count, Max, Q
 
 from jobs.lib.money import to_nanodollars
 from jobs.models import Job, Purpose, SpanKind
 from jobs.review.models import Feedback, ReviewItem
-from jobs.search.causes import Cause
+from jobs.search.indexing import mark_changed
 from jobs.search.properties import Properties, properties_of
 from jobs.search.terms import LONGEST_GROUP
 from jobs.states import JobStatus
@@ -37,7 +35,7 @@ SCORE_SOURCES: dict[str, Callable[[Collection[UUID]], Mapping[UUID, float]]] = {
 
 def record_finishing(job: Properties) -> None:
     """Nobody has rated or scored it yet, which spares those queries."""
-    if _counts(job.job):
+    if counts_in_ledger(job.job):
         Entry.objects.bulk_create(_entries([job]))
 
 
@@ -48,7 +46,7 @@ def record_again(*, job_ids: Collection[UUID], **kwargs: Any) -> None:
     locked = Job.objects.filter(pk__in=job_ids).select_for_update(no_key=True).order_by("pk")
     jobs = properties_of(list(locked.values_list("pk", flat=True)))
     Entry.objects.bulk_create(
-        _with_verdicts(_entries(each for each in jobs if _counts(each.job))),
+        _with_verdicts(_entries(each for each in jobs if counts_in_ledger(each.job))),
         update_conflicts=True,
         unique_fields=["job"],
         update_fields=_FIELDS,
@@ -61,27 +59,18 @@ def job_changed(*, job: Job, **kwargs: Any) -> None:
 
 def record_missing(*, jobs: list[Properties], **kwargs: Any) -> None:
     """For the jobs from before an upgrade, which the indexer goes through anyway."""
-    missing = {each.job.pk: each for each in jobs if _counts(each.job)}
+    missing = {each.job.pk: each for each in jobs if counts_in_ledger(each.job)}
     for job_id in Entry.objects.filter(job__in=list(missing)).values_list("job", flat=True):
         del missing[job_id]
-    if missing:
-        entries = _with_verdicts(_entries(missing.values()))
-        Entry.objects.bulk_create(entries, ignore_conflicts=True)
+    # Pruning holds a job and then writes its entry, so waiting the other way round could deadlock.
+    free = Job.objects.filter(pk__in=list(missing)).select_for_update(no_key=True, skip_locked=True)
+    entries = _entries([missing.pop(job_id) for job_id in free.values_list("pk", flat=True)])
+    Entry.objects.bulk_create(_with_verdicts(entries), ignore_conflicts=True)
+    for job_id in missing:
+        mark_changed(job_id)
 
 
-def anonymise(*, instance: Job, **kwargs: Any) -> None:
-    """Receives `pre_delete`, so that it covers pruning, erasure and any other way to go."""
-    if not _counts(instance):
-        return
-    row = Entry.objects.filter(job=instance)
-    if not row.exists():
-        record_again(job_ids=[instance.pk])
-    details = row.values_list("cause_details", flat=True).first()
-    cause = Cause(**details)._replace(message="") if details else None
-    row.update(job=None, owner=None, app_user="", groups={}, label_terms=[], **_of_cause(cause))
-
-
-def _counts(job: Job) -> bool:
+def counts_in_ledger(job: Job) -> bool:
     return job.finished_at is not None and job.purpose == Purpose.PRODUCTION
 
 
@@ -111,7 +100,8 @@ def _entries(jobs: Iterable[Properties]) -> list[Entry]:
             app_user=app_user if app_user.strip() else "",
             groups={name: _joined(values) for name, values in each.groups.items()},
             label_terms=sorted(each.label_terms()),
-            **_of_cause(each.cause),
+            cause=each.cause.key if each.cause else "",
+            cause_details=each.cause and each.cause._asdict(),
             **pack(each, names),
         )
         entries.append(entry)
@@ -119,29 +109,18 @@ def _entries(jobs: Iterable[Properties]) -> list[Entry]:
 
 
 def _with_verdicts(entries: list[Entry]) -> list[Entry]:
-    job_ids = [entry.job_id for entry in entries if entry.job_id]
-    found: defaultdict[UUID | None, dict[str, Any]] = defaultdict(dict)
-    for ratings in (
-        Feedback.objects.filter(job__in=job_ids)
-        .values("job")
-        .annotate(
-            thumbs_up=Count("pk", filter=Q(positive=True)),
-            thumbs_down=Count("pk", filter=Q(positive=False)),
-            rated_at=Max("given_at"),
-        )
-    ):
-        found[ratings["job"]] = {name: each for name, each in ratings.items() if name != "job"}
+    by_job = {entry.job_id: entry for entry in entries if entry.job_id}
+    ratings = Feedback.objects.filter(job__in=list(by_job)).order_by("given_at")
+    for job_id, given_at, is_up in ratings.values_list("job", "given_at", "positive"):
+        entry = by_job[job_id]
+        entry.thumbs_up += is_up
+        entry.thumbs_down += not is_up
+        entry.rated_at = given_at
+        entry.thumbs = [*(entry.thumbs or ()), [given_at.timestamp(), is_up]]
     for name, source in SCORE_SOURCES.items():
-        for job_id, score in source(job_ids).items():
-            found[job_id][name] = score
-    for entry in entries:
-        for name, value in found[entry.job_id].items():
-            setattr(entry, name, value)
+        for job_id, score in source(list(by_job)).items():
+            setattr(by_job[job_id], name, score)
     return entries
-
-
-def _of_cause(cause: Cause | None) -> dict[str, Any]:
-    return {"cause": cause.key, "cause_details": cause._asdict()} if cause else {}
 
 
 def _joined(values: list[str]) -> str:

@@ -131,6 +131,13 @@ def exact_percentile(entries: Entries, percent: int) -> tuple[int, float | None]
     return found["size"], found["seconds"]
 
 
+def thumbs_given(entries: Entries, start: datetime, end: datetime) -> Counter[bool]:
+    """By whether they point up. These go by their own time, however long ago their job ended."""
+    first, last = start.timestamp(), end.timestamp()
+    rated = entries.filter(rated_at__gte=start).values_list("thumbs", flat=True)
+    return Counter(is_up for thumbs in rated for at, is_up in thumbs or () if first <= at <= last)
+
+
 def start_of(step: timedelta) -> Func:
     """The UTC hour or day in which a job counts: that of its end."""
     origin = Value(datetime(2000, 1, 1, tzinfo=UTC))

@@ -25,7 +25,7 @@ from observability.reports.export import report_csv
 from observability.reports.questions import QUESTIONS, Report, groupings
 from observability.reports.releases import mark_releases
 from observability.reports.replays import MOST_REPLAYS, plan_replay, replay_group
-from observability.reports.scope import DAY, PERIODS, Scope
+from observability.reports.scope import DAY, PERIODS
 
 CHARTED_CAUSES = 5
 _percent, _score = "{:.1%}".format, "{:.2f}".format
@@ -73,7 +73,7 @@ def report_page(request: HttpRequest, name: str) -> HttpResponse:
     if name == "usage":
         context["groupings"] = groupings()
     elif name == "failures":
-        context["chart"] = _failures_chart(scope, report["results"])
+        context["chart"] = _failures_chart(report)
         for row in report["results"]:
             row["spark"] = bar_chart(labels=[""] * len(row["trend"]), series={"": row["trend"]})
     elif name == "releases":
@@ -100,7 +100,7 @@ def cause_page(request: HttpRequest, cause: str) -> HttpResponse:
         return redirect(request.get_full_path())
     if report["results"]:
         (row,) = report["results"]
-    elif entry := Entry.objects.exclude(cause="").filter(cause=cause).only("cause_details").first():
+    elif entry := Entry.objects.exclude(cause="").filter(cause=cause).order_by("job").first():
         row = {**entry.cause_details, "jobs": 0, "examples": []}
     else:
         raise Http404("No job has failed for this cause.")
@@ -112,7 +112,7 @@ def cause_page(request: HttpRequest, cause: str) -> HttpResponse:
         title=row["error"],
         row=row,
         report=report,
-        chart=_failures_chart(scope, report["results"]),
+        chart=_failures_chart(report),
         examples=with_titles(examples),
         traceback=tracebacks.first(),
         plan=plan_replay(cause=cause, query=query, user=user),
@@ -141,8 +141,9 @@ def _replay(request: HttpRequest, cause: str) -> None:
         messages.warning(request, f"Refused: {len(refused)}. The first: {reason}")
 
 
-def _failures_chart(scope: Scope, rows: list[dict[str, Any]]) -> Chart | None:
-    if not (rows and (days := scope.days())):
+def _failures_chart(report: Report) -> Chart | None:
+    rows, days = report["results"], report["days"]
+    if not (rows and days):
         return None
     series = {
         f"{rank}. {row['error']}": row["trend"] for rank, row in enumerate(rows[:CHARTED_CAUSES], 1)

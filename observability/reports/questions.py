@@ -78,11 +78,12 @@ def usage(scope: Scope, query: QueryDict, limit: int) -> Report:
 
 
 def failures(scope: Scope, query: QueryDict, limit: int) -> Report:
-    failed, days = scope.entries.exclude(cause=""), scope.days()
+    failed = scope.entries.exclude(cause="")
     found = totals_by(failed, "cause", top="jobs", limit=limit)
     failed = failed.filter(cause__in=list(found))
     by_day = totals_by(failed, "cause", start_of(DAY))
     trends = {(cause, start.date()): each.jobs for (cause, start), each in by_day.items()}
+    days = scope.days(reaching=[day for _, day in trends])
     rows: dict[str, Row] = {
         cause: {
             "cause": cause,
@@ -102,7 +103,7 @@ def failures(scope: Scope, query: QueryDict, limit: int) -> Report:
         .order_by("place")
         .only("cause", "cause_details", "job")
     ):
-        rows[entry.cause] |= entry.cause_details
+        rows[entry.cause] = entry.cause_details | rows[entry.cause]  # Only a kept one has words.
         rows[entry.cause]["examples"] += [entry.job_id] if entry.job_id else []
     ever = scope.entries_of_any_time.exclude(cause="").filter(cause__in=list(found))
     for seen in ever.values("cause").annotate(

@@ -60,14 +60,15 @@ class Scope:
             query.setlist(name, list(dict.fromkeys([*others, value])))
         return query.urlencode(safe=":")
 
-    def days(self) -> list[date]:
-        """Those that a trend shows."""
+    def days(self, *, reaching: Collection[date]) -> list[date]:
+        """Those that a trend shows. A job that was created in time may have ended after them."""
         given = self._filters.given
         after = given.get("finished_after") or given.get("created_after")
         last = _today()
         if before := given.get("finished_before") or given.get("created_before"):
             end = max(before, datetime(2000, 1, 1, tzinfo=UTC))
             last = min(last, (end - time.resolution).date())
+        last = max([last, *reaching])
         length = (last - after.date()).days + 1 if after else LONGEST_TREND
         return [last - back * DAY for back in reversed(range(min(length, LONGEST_TREND)))]
 

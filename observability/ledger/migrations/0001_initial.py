@@ -78,6 +78,10 @@ class Migration(migrations.Migration):
                     "rated_at",
                     models.DateTimeField(help_text="When it last got a thumb.", null=True),
                 ),
+                (
+                    "thumbs",
+                    models.JSONField(help_text="[Unix time, whether it is up] of each.", null=True),
+                ),
                 ("error_code", models.CharField(blank=True, max_length=32)),
                 ("cause", models.CharField(blank=True, max_length=16)),
                 (

@@ -17,7 +17,7 @@ from jobs.search.models import Change, Entry, Sweep
 from jobs.search.terms import term
 from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job, prune
-from tests.support.factories import JobFactory, SpanFactory
+from tests.support.factories import JobFactory, SpanFactory, enter_in_ledger
 
 JOBS = "/admin/jobs/job/"
 
@@ -328,7 +328,7 @@ def test_a_search_says_when_the_indexer_is_far_behind(api, job, monkeypatch):
 
 
 def test_indexing_locks_no_job(job):
-    job(input={"text": "kettle"})
+    job(input={"text": "kettle"}), enter_in_ledger()
     statements = []
 
     def note(execute, sql, *rest):

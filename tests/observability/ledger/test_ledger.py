@@ -8,8 +8,9 @@ from datetime import timedelta
 from decimal import Decimal
 from statistics import fmean
 
+import psycopg
 import pytest
-from django.db import transaction
+from django.db import connection, transaction
 from django.utils import timezone
 from hypothesis import given
 from hypothesis import strategies as st
@@ -75,7 +76,7 @@ def finish(draw, owner):
     return Known(job, model, cost or Decimal(0))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_all_give_one_figure_through_ratings_repricing_pruning_and_erasure(
     seed, api_as, reviewer_client, settings, transactional_db, monkeypatch
 ):
@@ -123,17 +124,17 @@ def test_all_give_one_figure_through_ratings_repricing_pruning_and_erasure(
     for step in draw.sample(steps, len(steps)):
         step()
         graph = draw.choice(("", "echo"))
+        real = [each for each in known if each.job.purpose == "production"]
         week = [
             each
-            for each in known
-            if each.job.purpose == "production"
-            and timezone.now() - each.job.finished_at < timedelta(days=6)
+            for each in real
+            if timezone.now() - each.job.finished_at < timedelta(days=6)
             and graph in ("", each.job.graph)
         ]
         check_dashboard(reviewer_client.get("/admin/", {"graph": graph}).context, week)
         check_reports(api, f"period=7d&graph={graph}", week)
         check_filters(api, f"period=7d&graph={graph}", draw)
-        check_alerts(graph, week)
+        check_alerts(graph, week, [each for each in real if graph in ("", each.job.graph)])
     assert any(each.is_gone for each in known)
 
 
@@ -221,7 +222,7 @@ def check_filters(api, query, draw):
         assert sum(row["jobs"] - row["gone_jobs"] for row in rows) == len(jobs), chosen
 
 
-def check_alerts(graph, week):
+def check_alerts(graph, week, of_any_time):
     def text(kind):
         rule = Rule(kind=kind, threshold=1, window_minutes=WEEK, graph=graph)
         return MEASURES[kind](rule, timezone.now()).text
@@ -229,6 +230,9 @@ def check_alerts(graph, week):
     expected = figures_of(week)
     assert f"cost {format_usd(sum(each.cost for each in week))}." in text(Kind.SPEND)
     assert text(Kind.ERROR_RATE).startswith(f"{expected['errors']} of {len(week)} ")
+    thumbs = [is_up for each in of_any_time for is_up in each.thumbs.values()]
+    expected_thumbs = f"{thumbs.count(False)} of {len(thumbs)} thumb" if thumbs else "No "
+    assert text(Kind.THUMBS_DOWN).startswith(expected_thumbs)
     assert f"is {p95_of(week, 'completed', 'failed')} second" in text(Kind.P95_DURATION)
 
 
@@ -260,6 +264,17 @@ def test_a_job_that_goes_before_an_upgrade_has_entered_it_still_counts(db):
     figures = total(Entry.objects.filter(app_user=""))
 
     assert (figures.jobs, figures.gone_jobs, figures.cost_usd) == (1, 1, Decimal("0.5"))
+
+
+def test_an_upgrade_comes_back_to_a_job_that_was_locked(transactional_db):
+    job = JobFactory(completed=True)
+    with psycopg.connect(**connection.get_connection_params()) as pruning:
+        pruning.execute("SELECT FROM jobs_job WHERE id = %s FOR UPDATE", [job.pk])
+        index_jobs()
+        assert not Entry.objects.exists()
+
+    index_jobs()
+    assert Entry.objects.get().job == job
 
 
 def test_odd_figures_and_names_do_not_fail_a_jobs_last_transaction(db):

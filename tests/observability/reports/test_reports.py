@@ -274,6 +274,44 @@ def test_an_erased_job_still_counts_but_leaves_no_name_and_no_message(operator, 
         assert tables_holding(trace) == set()
 
 
+def test_a_cause_keeps_its_gone_jobs_and_loses_its_words_with_the_last(operator, finished):
+    jobs = [finished(days, error_message="KeyError: Ada") for days in (3, 2, 1)]
+    (before,) = report(operator, "failures")["results"]
+
+    jobs.pop(0).delete(), jobs.pop().delete()
+    (row,) = report(operator, "failures")["results"]
+    assert row == before | {"gone_jobs": 2, "examples": [str(jobs[0].pk)]}
+
+    jobs[0].delete()
+    (row,) = report(operator, "failures")["results"]
+    assert (row["jobs"], row["gone_jobs"], row["message"]) == (3, 3, "")
+    assert tables_holding(before["cause"]) == set()
+
+
+def test_an_erasure_takes_the_names_of_tools_that_no_other_job_called(operator, finished, member):
+    thread = Thread.objects.create(owner=member)
+    turns, other = [finished(thread=thread) for _ in range(2)], finished()
+    for job, name in (*product(turns, ("find Zelda", "mail Zelda", "pay")), (other, "pay")):
+        SpanFactory(job=job, kind="tool", name=name, status="error")
+    index_jobs()
+
+    erase_job(job_id=turns[0].pk, caller=SYSTEM)
+
+    rows = report(operator, "calls?order=calls")["results"]
+    assert figures(rows, "name", "calls", "gone_calls") == [("(erased)", 4, 4), ("pay", 3, 2)]
+    for trace in ("Zelda", term("tool", "find Zelda"), term("failed_tool", "find Zelda")):
+        assert tables_holding(trace) == set()
+
+
+def test_a_trend_reaches_the_day_on_which_its_last_job_ended(operator, finished):
+    finished(5, finished_at=timezone.now(), error_message="OSError")
+    before = timezone.now().date() - timedelta(days=3)
+
+    (row,) = report(operator, f"failures?created_before={before}")["results"]
+
+    assert sum(row["trend"]) == row["jobs"] == 1
+
+
 def test_a_member_sees_only_their_own_figures(api, finished):
     own = finished(1, error_message="ValueError: 1")
     finished(3, error_message="ValueError: 2", owner=UserFactory(), release="theirs")
@@ -384,8 +422,7 @@ def test_a_causes_examples_keep_to_the_filters_and_outlast_the_latest(
     latest = [finished(error_message="ValueError: 2", release="v2") for _ in range(3)]
 
     def failure(query=""):
-        rows = report(operator, f"failures?{query}")["results"]
-        return next(row for row in rows if not row["gone_jobs"])
+        return report(operator, f"failures?{query}")["results"][0]
 
     assert failure("release=v1")["examples"] == [str(old.pk)]
     Job.objects.filter(pk__in=[job.pk for job in latest]).delete()

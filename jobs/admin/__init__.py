@@ -1,8 +1,8 @@
-"""The console's pages about jobs, their questions and their threads."""
+"""The console's pages about jobs, their questions, their threads and their caps."""
 
 from django.contrib import admin
 
-from jobs.admin import job, questions, threads  # noqa: F401
+from jobs.admin import caps, job, questions, threads  # noqa: F401
 from jobs.console.export import export_csv
 
 admin.site.enable_nav_sidebar = False  # templates/admin/base_site.html has its own

@@ -11,6 +11,7 @@ from django.shortcuts import get_object_or_404, redirect
 from django.urls import reverse
 from django.views.decorators.http import require_POST
 
+from jobs.admin.cap_stops import cap_notes
 from jobs.admin.question_prompts import Prompts, chosen
 from jobs.console.display import title_of
 from jobs.console.forms import TextField
@@ -41,6 +42,9 @@ def job_page(request: HttpRequest, job_id: UUID) -> HttpResponse:
     prompts = Prompts(job)
     if request.method == "POST" and (following := prompts.take(request)):
         return _to_page_of(following)
+    ran_out = job.error_code == ErrorCode.BUDGET_EXCEEDED
+    budget = next_budget(job, caller_of(request)) if ran_out else None
+    caps = cap_notes(job, user_of(request), budget)
     return page(
         request,
         "job/page",
@@ -49,9 +53,8 @@ def job_page(request: HttpRequest, job_id: UUID) -> HttpResponse:
         job=job,
         prompts=prompts,
         actions=job.actions.order_by("-pk")[:MOST_LISTED],
-        next_budget=next_budget(job, caller_of(request))
-        if job.error_code == ErrorCode.BUDGET_EXCEEDED
-        else None,
+        next_budget=caps.offer_usd,
+        caps=caps,
         own_rating=job.feedback.filter(user=user_of(request)).first(),
         ratings=job.feedback.select_related("user").order_by("-given_at")[:MOST_LISTED],
         reviews=job.review_items.select_related("reviewer").order_by("-pk")[:MOST_LISTED],

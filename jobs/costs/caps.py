@@ -8,18 +8,24 @@ import hashlib
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import partial
+from typing import Any
 
 from django.db import connection, transaction
 
+from jobs.costs.cap_refusals import count_refusal
 from jobs.costs.models import Allowance, CapPeriod, CapScope, SpendingCap
-from jobs.costs.tallies import EPOCH, ZERO, Spending, Subject, spending_of, subjects_of
-from jobs.errors import LimitReached
+from jobs.costs.subjects import Kind, Subject
+from jobs.costs.tallies import EPOCH, ZERO, Spending, spending_of
+from jobs.errors import InvalidInput, LimitReached
 from jobs.lib.money import format_usd
 from jobs.lib.prepared import prepared
 from jobs.lib.text import clip_text
 from jobs.models import Job
 
 LONGEST_PERIOD = timedelta(days=31)
+# Each costs a query. A job gets past a few only with a list as a value of its metadata.
+MOST_ACCOUNTS = 100
 
 _all_caps = prepared(SpendingCap.objects.all)
 
@@ -43,18 +49,11 @@ class Account:
 
     @property
     def starts_at(self) -> datetime:
-        day = self.at.astimezone(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
-        if self.cap.period == CapPeriod.TOTAL:
-            return EPOCH
-        return day if self.cap.period == CapPeriod.DAY else day.replace(day=1)
+        return period_of(self.cap, self.at)[0]
 
     @property
     def resets_at(self) -> datetime | None:
-        if self.cap.period == CapPeriod.TOTAL:
-            return None
-        if self.cap.period == CapPeriod.DAY:
-            return self.starts_at + timedelta(days=1)
-        return (self.starts_at + LONGEST_PERIOD).replace(day=1)
+        return period_of(self.cap, self.at)[1]
 
     @property
     def digest(self) -> str:
@@ -72,26 +71,65 @@ class Account:
         return spending_of(self.subject, self.starts_at, self.resets_at, without=without)
 
 
+def period_of(cap: SpendingCap, at: datetime) -> tuple[datetime, datetime | None]:
+    day = at.astimezone(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
+    if cap.period == CapPeriod.TOTAL:
+        return EPOCH, None
+    if cap.period == CapPeriod.DAY:
+        return day, day + timedelta(days=1)
+    return day.replace(day=1), (day.replace(day=1) + LONGEST_PERIOD).replace(day=1)
+
+
 def accounts_of(job: Job, caps: list[SpendingCap] | None = None) -> list[Account]:
     """A cap that names the subject replaces the general one of its kind and period."""
-    chosen: dict[tuple[str, ...], Account] = {}
+    chosen: dict[tuple[Subject, str], Account] = {}
     for cap in _all_caps() if caps is None else caps:
-        for subject in subjects_of(job, cap):
-            name = _name_of(subject, job)
-            kind = (cap.scope, cap.metadata_key, cap.period, name)
-            if cap.subject == name or (not cap.subject and kind not in chosen):
-                chosen[kind] = Account(cap, subject, name, job.created_at)
+        for subject in Kind.of(cap).subjects_of(job):
+            name, place = _name_of(subject, job), (subject, cap.period)
+            is_named = str(cap.user_id) == subject.value if cap.user_id else cap.subject == name
+            if is_named or not (cap.user_id or cap.subject or place in chosen):
+                chosen[place] = Account(cap, subject, name, job.created_at)
     return list(chosen.values())
 
 
 def check_caps(job: Job) -> None:
     """Raise `LimitReached` for a new job under a cap that is used up."""
-    for account in accounts_of(job):
-        spent, limit = account.spending(), account.cap.limit_usd
-        # Calls stop short of a cap, so it is also used up once its last cents have failed a job.
-        too_little = min(max(spent.too_little_usd or ZERO, ZERO), limit / 20)
-        if limit - spent.usd <= too_little:
+    if len(accounts := accounts_of(job)) > MOST_ACCOUNTS:
+        raise InvalidInput(
+            f"A job can count under {MOST_ACCOUNTS} caps at most, and its metadata puts it "
+            f"under {len(accounts):,}.",
+            field="metadata",
+        )
+    for account in accounts:
+        if is_used_up(account.cap, spent := account.spending()):
+            count_refusal(account.cap, account.subject, job)
             raise LimitReached(f"{format_usd(spent.usd)} has been spent of {account}.")
+
+
+def is_used_up(cap: SpendingCap, spent: Spending) -> bool:
+    """Calls stop short of a cap, so it is also used up once its last cents have failed a job."""
+    too_little = min(max(spent.too_little_usd or ZERO, ZERO), cap.limit_usd / 20)
+    return cap.limit_usd - spent.usd <= too_little
+
+
+def room_under_caps(job: Job) -> Ceiling | None:
+    """The least that any of its caps has left. None if it is under no cap."""
+    rooms = [Ceiling(_left(account), str(account)) for account in accounts_of(job)]
+    return min(rooms, key=lambda room: room.usd, default=None)
+
+
+def stopping_allowance(job: Job) -> Allowance | None:
+    """What a cap gave the job, if that ran out, and not the job's own budget."""
+    if not job.cost_budget_exceeded:
+        return None
+    return Allowance.objects.filter(job=job).exclude(cap="").first()
+
+
+def count_stop(*, job: Job, **kwargs: Any) -> None:
+    """Receives `job_finished`. A cap with too little left for a call refuses work as well."""
+    if stopping_allowance(job) and (accounts := accounts_of(job)):
+        tightest = min(accounts, key=_left)
+        transaction.on_commit(partial(count_refusal, tightest.cap, tightest.subject, job))
 
 
 def claim_allowance(job: Job, can_wait: bool) -> Ceiling | None:
@@ -112,7 +150,7 @@ def claim_allowance(job: Job, can_wait: bool) -> Ceiling | None:
                 ceiling = Ceiling(max(room, ZERO), str(account))
         if any(ceiling.usd > max(unclaimed, ZERO) for _, unclaimed in rooms):
             return None
-        claim = {"lease": job.lease, "limit_usd": ceiling.usd}
+        claim = {"lease": job.lease, "limit_usd": ceiling.usd, "cap": ceiling.cap}
         Allowance.objects.update_or_create(job_id=job.pk, defaults=claim)
     return ceiling
 
@@ -124,8 +162,13 @@ def _room(account: Account, job: Job) -> tuple[Decimal, Decimal]:
     return unspent, unspent - others.claimed_usd
 
 
+def _left(account: Account) -> Decimal:
+    spent = account.spending()
+    return ZERO if is_used_up(account.cap, spent) else account.cap.limit_usd - spent.usd
+
+
 def _name_of(subject: Subject, job: Job) -> str:
-    if subject.scope != CapScope.USER:
+    if subject.kind.scope != CapScope.USER:
         return subject.value
     users = filter(None, (job.owner, job.created_by))
     return next(user.username for user in users if str(user.pk) == subject.value)

@@ -64,7 +64,9 @@ class SpendingCap(models.Model):
 
     scope = models.CharField("for each", max_length=16, choices=CapScope)
     metadata_key = models.CharField(
-        max_length=100, blank=True, help_text="Such as customer. Only for a cap by metadata."
+        max_length=100,
+        blank=True,
+        help_text="Only for a cap by metadata. Such as customer, or org.id for a nested key.",
     )
     subject = models.CharField(
         "only for",
@@ -73,6 +75,8 @@ class SpendingCap(models.Model):
         help_text="One username, app user, graph, value or thread id. Its cap then replaces the "
         "general one. Leave empty to give every one a cap of this size.",
     )
+    # In place of `subject`, so that the cap holds under a new name.
+    user = models.ForeignKey(User, models.CASCADE, null=True, blank=True, related_name="+")
     period = models.CharField(
         max_length=8, choices=CapPeriod, help_text="Days and months begin at midnight, UTC."
     )
@@ -83,14 +87,19 @@ class SpendingCap(models.Model):
         constraints = (
             models.UniqueConstraint(
                 name="cap_once",
-                fields=("scope", "metadata_key", "subject", "period"),
+                fields=("scope", "metadata_key", "subject", "user", "period"),
+                nulls_distinct=False,
                 violation_error_message="There is such a cap already. Change that one.",
             ),
         )
 
     def __str__(self) -> str:
-        whom = f"{self.noun} {self.subject}" if self.subject else f"each {self.noun}"
+        whom = f"{self.noun} {self.only_for}" if self.only_for else f"each {self.noun}"
         return f"{self.get_period_display()} cap of {format_usd(self.limit_usd)} for {whom}"
+
+    @property
+    def only_for(self) -> str:
+        return self.user.username if self.user else self.subject
 
     @property
     def noun(self) -> str:
@@ -102,9 +111,6 @@ class SpendingCap(models.Model):
             errors["metadata_key"] = "A cap by metadata needs a key, and no other cap takes one."
         if self.period == CapPeriod.TOTAL and self.scope != CapScope.THREAD:
             errors["period"] = "Only a thread has a total. Choose daily or monthly."
-        named = User.objects.filter(username=self.subject)
-        if self.scope == CapScope.USER and self.subject and not named.exists():
-            errors["subject"] = "There is no user of this name."
         if errors:
             raise ValidationError(errors)
 
@@ -115,9 +121,39 @@ class Allowance(models.Model):
     job = models.OneToOneField(Job, models.CASCADE, primary_key=True, related_name="allowance")
     lease = models.UUIDField()
     limit_usd = models.DecimalField(max_digits=20, decimal_places=12)
+    cap = models.TextField(
+        blank=True, default="", db_default="", help_text="The one that left less than its budget."
+    )
 
     def __str__(self) -> str:
         return f"{format_usd(self.limit_usd)} for job {self.job_id}"
+
+
+class CapRefusal(models.Model):
+    """How many of one subject's jobs a cap has refused or stopped on a day."""
+
+    # No constraint, as the row is written outside of the transaction that read the cap.
+    cap = models.ForeignKey(
+        SpendingCap, models.CASCADE, related_name="refusals", db_index=False, db_constraint=False
+    )
+    subject_digest = models.CharField(max_length=64)
+    subject = models.TextField(blank=True, help_text="Its value, until an erasure empties this.")
+    day = models.DateField()
+    graph = models.CharField(max_length=100)
+    purpose = models.CharField(max_length=16)
+    count = models.PositiveBigIntegerField()
+    last_at = models.DateTimeField(db_index=True)
+
+    class Meta:
+        default_permissions = ()
+        constraints = (
+            models.UniqueConstraint(
+                name="refusal_once", fields=("cap", "subject_digest", "day", "graph", "purpose")
+            ),
+        )
+
+    def __str__(self) -> str:
+        return f"{self.count} refused on {self.day}"
 
 
 class Tally(models.Model):

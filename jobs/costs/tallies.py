@@ -4,22 +4,22 @@ The scheduler adds finished jobs to daily totals. A reader sums only the jobs af
 pays for a write, and the sums are right even while no scheduler runs.
 """
 
-import hashlib
 import json
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
 from django.db import connection, transaction
-from django.db.models import Max, Q, QuerySet
+from django.db.models import Expression, Max, Q, QuerySet, Sum, Value
 from django.utils import timezone
 
 from jobs.costs.models import CapScope, DailyTotal, SpendingCap, Tally
+from jobs.costs.subjects import Kind, Subject
 from jobs.models import Job
 from jobs.states import ACTIVE_STATUSES
 
@@ -32,20 +32,16 @@ KEPT_FOR = timedelta(days=62)
 BATCH_SIZE = 1000
 SECONDS_PER_RUN = 3
 _LOCK = int.from_bytes(b"tallies")
-_FIELDS: dict[str, tuple[str, ...]] = {
-    # Both, or a reviewer could spend past their own cap by replaying the jobs of others.
-    CapScope.USER: ("owner_id", "created_by_id"),
-    CapScope.APP_USER: ("app_user",),
-    CapScope.GRAPH: ("graph",),
-    CapScope.THREAD: ("thread_id",),
-    CapScope.METADATA: ("metadata",),
-}
+_SUBJECT_FIELDS = (
+    *("created_at", "owner", "created_by", "app_user", "graph"),
+    *("metadata", "thread_metadata", "thread__metadata"),
+)
 
 # In SQL, since every submission asks, and the ORM takes longer to build this than it takes to run.
 _COLUMNS = ("id", "running_cost_usd", "max_cost_usd", "cost_budget_exceeded", "lease", "started_at")
 _COSTS = """
 WITH costs AS (
-    SELECT job.id,
+    SELECT job.id, job.labels,
         running_cost_usd + CASE WHEN job.started_at IS NULL THEN 0 ELSE (
             SELECT coalesce(sum(held_usd), 0) FROM jobs_span
             WHERE job_id = job.id AND status <> 'running'
@@ -57,38 +53,15 @@ WITH costs AS (
     FROM ({jobs}) job LEFT JOIN costs_allowance allowance ON allowance.job_id = job.id
 )
 """
-_SUM = "SELECT coalesce(sum(usd), 0), max(too_little_usd), coalesce(sum(claimed_usd), 0) FROM costs"
+_EACH = "SELECT id, usd, too_little_usd, claimed_usd FROM costs"
+_SUMS = "coalesce(sum(usd), 0), max(too_little_usd), coalesce(sum(claimed_usd), 0)"
+_SUM_BY_LABELS = f"SELECT labels, {_SUMS} FROM costs GROUP BY labels"
 _SUM_WITH_TOTALS = f"""
-SELECT * FROM ({_SUM}) recent, (
+SELECT * FROM ({_SUM_BY_LABELS}) recent RIGHT JOIN (
     SELECT coalesce(sum(usd), 0), max(too_little_usd) FROM costs_dailytotal
     WHERE tally_id = %s AND subject_digest = %s AND day >= %s AND day < %s
-) counted, (SELECT max(counted_until) FROM costs_tally WHERE id = %s) tally
+) counted ON true, (SELECT max(counted_until) FROM costs_tally WHERE id = %s) tally
 """
-
-
-@dataclass(frozen=True)
-class Subject:
-    """One user, app user, graph, thread, or value of a metadata key."""
-
-    scope: str
-    metadata_key: str
-    value: str
-
-    @property
-    def digest(self) -> str:
-        """Stands for it in the totals, which outlast its jobs."""
-        return hashlib.sha256(repr((self.metadata_key, self.value)).encode()).hexdigest()
-
-    def jobs(self) -> QuerySet[Job]:
-        if self.scope != CapScope.METADATA:
-            matches = dict.fromkeys(_FIELDS[self.scope], self.value)
-            return Job.objects.filter(Q(_connector=Q.OR, **matches))
-        members = Q(metadata__contains={self.metadata_key: self.value})
-        with suppress(ValueError):  # Customer 42 is customer "42".
-            parsed = json.loads(self.value)
-            if json.dumps(parsed, sort_keys=True, allow_nan=False) == self.value:
-                members |= Q(metadata__contains={self.metadata_key: parsed})
-        return Job.objects.filter(members)
 
 
 @dataclass(frozen=True)
@@ -106,33 +79,62 @@ class Spending:
         return Spending(self.usd + other.usd, max(stops, default=None), claimed_usd)
 
 
-def subjects_of(job: Job, counter: SpendingCap | Tally) -> list[Subject]:
-    scope, key = counter.scope, counter.metadata_key
-    values = [getattr(job, field) for field in _FIELDS[scope]]
-    if scope == CapScope.METADATA:
-        value = job.metadata.get(key)
-        values = [value if isinstance(value, str | None) else json.dumps(value, sort_keys=True)]
-    return [Subject(scope, key, str(value)) for value in dict.fromkeys(values) if value]
-
-
 def spending_of(
     subject: Subject, start: datetime, end: datetime | None, *, without: Job | None = None
 ) -> Spending:
     """What the jobs submitted between two midnights spent, but for the unfinished `without`."""
-    tally = Tally.objects.filter(scope=subject.scope, metadata_key=subject.metadata_key)
-    jobs = subject.jobs().filter(created_at__gte=start)
-    if end:
-        jobs = jobs.filter(created_at__lt=end)
+    kind, jobs = subject.kind, _submitted(subject.candidates(), start, end)
     if without:
         jobs = jobs.exclude(pk=without.pk)
     days = (subject.digest, start.date(), end.date() if end else date.max)
     while True:
         # Read first, since the planner chooses its index by the value.
-        tally_id, until = next(iter(tally.values_list("pk", "counted_until")), (None, None))
-        later = Q(finished_at__gte=until) | Q(status__in=ACTIVE_STATUSES) if until else Q()
-        (row,) = _ask(_SUM_WITH_TOTALS, jobs.filter(later), tally_id, *days, tally_id)
-        if row[-1] == until:
-            return Spending(*row[:3]) + Spending(*row[3:5])
+        tally_id, until = _tally_of(kind)
+        recent = _uncounted(jobs, until)
+        rows = _ask(_SUM_WITH_TOTALS, recent, tally_id, *days, tally_id, labels=kind.labels)
+        if rows[0][-1] == until:
+            own = (row for row in rows if subject in kind.subjects_in(json.loads(row[0] or "{}")))
+            return sum((Spending(*row[1:4]) for row in own), Spending(*rows[0][4:6]))
+
+
+def spending_by_digest(kind: Kind, start: datetime, end: datetime | None) -> dict[str, Spending]:
+    """`spending_of` each subject that has spent anything."""
+    while True:
+        tally_id, until = _tally_of(kind)
+        sums: defaultdict[str, Spending] = defaultdict(Spending)
+        totals = _totals(tally_id, start, end).values_list("subject_digest")
+        for digest, *figures in totals.annotate(Sum("usd"), Max("too_little_usd")):
+            sums[digest] += Spending(*figures)
+        recent = _uncounted(_submitted(Job.objects.all(), start, end), until)
+        for labels, *figures in _ask(_SUM_BY_LABELS, recent, labels=kind.labels):
+            for subject in kind.subjects_in(json.loads(labels)):
+                sums[subject.digest] += Spending(*figures)
+        if _tally_of(kind) == (tally_id, until):
+            return {digest: each for digest, each in sums.items() if each != Spending()}
+
+
+def find_subjects(
+    kind: Kind, digests: Collection[str], start: datetime, end: datetime | None
+) -> dict[str, Subject]:
+    """Totals keep no names, so they are read from the jobs. One with no job left is missing."""
+    found: dict[str, Subject] = {}
+
+    def read(jobs: QuerySet[Job]) -> None:
+        for labels in jobs.values_list(kind.labels, flat=True).distinct():
+            subjects = kind.subjects_in(labels)
+            found.update({each.digest: each for each in subjects if each.digest in digests})
+
+    tally_id, until = _tally_of(kind)
+    read(_uncounted(_submitted(Job.objects.all(), start, end), until))
+    days: defaultdict[date, set[str]] = defaultdict(set)
+    totals = _totals(tally_id, start, end).filter(subject_digest__in=digests)
+    for day, digest in totals.order_by("-day").values_list("day", "subject_digest"):
+        days[day].add(digest)
+    for day, spenders in days.items():
+        if spenders - found.keys():
+            midnight = datetime(day.year, day.month, day.day, tzinfo=UTC)
+            read(_submitted(Job.objects.all(), midnight, midnight + timedelta(days=1)))
+    return found
 
 
 def count_finished_jobs() -> None:
@@ -162,6 +164,24 @@ def repricing(job: Job) -> Iterator[None]:
     if tallies and (change := _sum(row).usd - before):
         for tally in tallies:
             _add(tally, {job: Spending(change)})
+
+
+def _tally_of(kind: Kind) -> tuple[int | None, datetime | None]:
+    tally = Tally.objects.filter(scope=kind.scope, metadata_key=kind.metadata_key)
+    return next(iter(tally.values_list("pk", "counted_until")), (None, None))
+
+
+def _submitted(jobs: QuerySet[Job], start: datetime, end: datetime | None) -> QuerySet[Job]:
+    return jobs.filter(Q(created_at__lt=end) if end else Q(), created_at__gte=start)
+
+
+def _uncounted(jobs: QuerySet[Job], until: datetime | None) -> QuerySet[Job]:
+    return jobs.filter(Q(finished_at__gte=until) | Q(status__in=ACTIVE_STATUSES)) if until else jobs
+
+
+def _totals(tally_id: int | None, start: datetime, end: datetime | None) -> QuerySet[DailyTotal]:
+    last = end.date() if end else date.max
+    return DailyTotal.objects.filter(tally=tally_id, day__gte=start.date(), day__lt=last)
 
 
 def _tallies() -> list[Tally]:
@@ -206,8 +226,8 @@ def _count_batch(tally_id: int, horizon: datetime) -> bool:
     if (last := batch.aggregate(last=Max("finished_at"))["last"]) is None:
         return False
     jobs = new.filter(finished_at__lte=last)
-    costs = {row[0]: Spending(*row[1:]) for row in _ask("SELECT * FROM costs", jobs)}
-    subjects = Job.objects.filter(pk__in=costs).only("created_at", *_FIELDS[tally.scope])
+    costs = {row[0]: Spending(*row[1:]) for row in _ask(_EACH, jobs)}
+    subjects = Job.objects.filter(pk__in=costs).select_related("thread").only(*_SUBJECT_FIELDS)
     _add(tally, {job: costs[job.pk] for job in subjects})
     if last.date() != tally.counted_until.date():
         tally.days.filter(day__lt=_kept_since(tally.scope).date()).delete()
@@ -219,7 +239,7 @@ def _count_batch(tally_id: int, horizon: datetime) -> bool:
 def _add(tally: Tally, spendings: Mapping[Job, Spending]) -> None:
     days: defaultdict[tuple[str, date], Spending] = defaultdict(Spending)
     for job, spending in spendings.items():
-        for subject in subjects_of(job, tally) if spending != Spending() else ():
+        for subject in Kind.of(tally).subjects_of(job) if spending != Spending() else ():
             days[subject.digest, job.created_at.astimezone(UTC).date()] += spending
     stored = tally.days.filter(
         subject_digest__in={digest for digest, _ in days}, day__in={day for _, day in days}
@@ -242,11 +262,13 @@ def _add(tally: Tally, spendings: Mapping[Job, Spending]) -> None:
 
 
 def _sum(jobs: QuerySet[Job]) -> Spending:
-    return Spending(*_ask(_SUM, jobs)[0])
+    return Spending(*_ask(f"SELECT {_SUMS} FROM costs", jobs)[0])
 
 
-def _ask(statement: str, jobs: QuerySet[Job], *params: Any) -> list[tuple[Any, ...]]:
-    selected, own_params = jobs.values(*_COLUMNS).query.sql_with_params()
+def _ask(
+    statement: str, jobs: QuerySet[Job], *params: Any, labels: Expression | None = None
+) -> list[tuple[Any, ...]]:
+    selected, own_params = jobs.values(*_COLUMNS, labels=labels or Value(0)).query.sql_with_params()
     with connection.cursor() as cursor:
         cursor.execute(_COSTS.format(jobs=selected) + statement, [*own_params, *params])
         rows: list[tuple[Any, ...]] = cursor.fetchall()

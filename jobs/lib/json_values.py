@@ -1,6 +1,7 @@
 """Reaches into JSON whose shape is another party's, and may be anything."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 
@@ -13,3 +14,15 @@ def value_at(value: Any, *path: str) -> Any:
     for key in path:
         value = value.get(key) if isinstance(value, Mapping) else None
     return value
+
+
+def metadata_pairs(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """As filters and caps name them: nested keys with dots, each list item, and values as text."""
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from metadata_pairs(inner, f"{key}.{name}" if key else name)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from metadata_pairs(inner, key)
+    elif key:
+        yield key, value if isinstance(value, str) else json.dumps(value)

@@ -10,6 +10,7 @@ from django.db import transaction
 from django.db.models import Exists, OuterRef
 from django.utils import timezone
 
+from jobs.costs.caps import stopping_allowance
 from jobs.errors import Conflict
 from jobs.lib.text import clean_text, clip_text
 from jobs.models import Job, Purpose, ReviewStatus, SpanKind, SpanStatus
@@ -60,7 +61,9 @@ def review_if_doubtful(*, job: Job, state: Mapping[str, Any], **kwargs: Any) -> 
             f"Its confidence is {job.confidence:g}, below {threshold:g}."
         )
     if job.cost_budget_exceeded:
-        doubts[Reason.BUDGET] = "It ran out of budget, so its result may be incomplete."
+        allowance = stopping_allowance(job)
+        cause = f"It was stopped by {allowance.cap}" if allowance else "It ran out of budget"
+        doubts[Reason.BUDGET] = f"{cause}, so its result may be incomplete."
     if errors := _agent_errors(job, state):
         doubts[Reason.AGENT_ERROR] = "\n".join(errors)
     if doubts:

@@ -7,16 +7,10 @@ from functools import cached_property
 from itertools import islice
 from uuid import UUID
 
+from jobs.lib.json_values import metadata_pairs
 from jobs.models import Job, Span, SpanKind, SpanStatus
 from jobs.search.causes import Cause, cause_of
-from jobs.search.terms import (
-    LONGEST_GROUP,
-    LONGEST_KEY,
-    METADATA,
-    filter_term,
-    metadata_pairs,
-    term,
-)
+from jobs.search.terms import LONGEST_GROUP, LONGEST_KEY, METADATA, filter_term, term
 
 MOST_PAIRS = 1000
 CALL_KINDS: dict[str, str] = {SpanKind.STEP: "node", SpanKind.TOOL: "tool", SpanKind.MODEL: "model"}

@@ -4,10 +4,7 @@ A digest is as short for a long metadata value as for a word, and needs no datab
 """
 
 import hashlib
-import json
-from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
 
 METADATA = "metadata."
 # A report's row is named by this much of a value.
@@ -31,15 +28,3 @@ def filter_term(name: str, value: object) -> int:
 @lru_cache(maxsize=20_000)
 def word_term(word: str) -> int:
     return term("q", word)
-
-
-def metadata_pairs(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """As a filter names them: nested keys with dots, each item of a list, and values as text."""
-    if isinstance(value, dict):
-        for name, inner in value.items():
-            yield from metadata_pairs(inner, f"{key}.{name}" if key else name)
-    elif isinstance(value, list):
-        for inner in value:
-            yield from metadata_pairs(inner, key)
-    elif key:
-        yield key, value if isinstance(value, str) else json.dumps(value)

@@ -13,6 +13,7 @@ from django.db.models.functions import JSONObject
 from django.utils import timezone
 
 from jobs import signals
+from jobs.costs.cap_refusals import prune_refusals
 from jobs.errors import Conflict, Forbidden
 from jobs.lib.sweeping import sweep
 from jobs.models import (
@@ -66,6 +67,7 @@ def prune() -> Pruned:
         contents=_in_batches(jobs_with_expired_contents(), _drop_contents),
     )
     _forget_deleted(Thread.objects.all())
+    prune_refusals()
     return pruned
 
 

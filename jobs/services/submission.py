@@ -127,11 +127,11 @@ def prepare_job(
 
 def store_job(job: Job, *, deliver: bool = True) -> Job:
     """Store a prepared job, and queue it once that is committed."""
-    check_caps(job)
     job.lane = choose_lane(job)
     with transaction.atomic(savepoint=False) if job.thread_id else nullcontext():
         if job.thread_id:
             join_thread(job, stamp={"graph_id": job.graph, "assistant_id": assistant_id_of(job)})
+        check_caps(job)  # Only now does a turn have its thread's metadata.
         job.save(force_insert=True)
     if job.is_held:
         transaction.on_commit(partial(_displace_earlier_jobs, job))

@@ -1,15 +1,20 @@
-"""Finds spending caps that are used to a rule's share, once for each subject and period."""
+"""Finds caps that are used to a rule's share, or refuse jobs: once for each subject and period."""
 
-from datetime import datetime
+from datetime import UTC, datetime, time
+from typing import Any
 from uuid import NAMESPACE_OID, UUID, uuid5
 
 from django.db.models import QuerySet
 
-from jobs.costs.caps import Account, accounts_of
-from jobs.costs.models import SpendingCap
+from jobs.costs.cap_refusals import refused_since
+from jobs.costs.caps import Account, accounts_of, period_of
+from jobs.costs.models import CapRefusal, SpendingCap
+from jobs.costs.standings import names_of
+from jobs.costs.subjects import Kind, Subject
 from jobs.lib.money import format_usd
 from jobs.models import Job
 from observability.alerts.models import Hit, Rule
+from observability.alerts.scope import in_scope
 
 MOST_JOBS_READ = 5000
 
@@ -21,8 +26,11 @@ def cap_hits(
     if not (caps := list(SpendingCap.objects.all())):
         return []
     users = ("owner__username", "created_by__username")
-    fields = ("graph", *users, "app_user", "thread", "metadata", "created_at")
-    newest = jobs.select_related("owner", "created_by").only(*fields).order_by("-finished_at")
+    metadata = ("metadata", "thread_metadata", "thread__metadata")
+    read = jobs.select_related("owner", "created_by", "thread")
+    newest = read.only("graph", *users, "app_user", *metadata, "created_at").order_by(
+        "-finished_at"
+    )
     found: dict[UUID, tuple[Account, Job]] = {}
     for job in newest[:MOST_JOBS_READ]:
         for account in accounts_of(job, caps):
@@ -30,8 +38,7 @@ def cap_hits(
             name = f"{account.digest} {account.starts_at} {account.cap.limit_usd}"
             found.setdefault(uuid5(NAMESPACE_OID, name), (account, job))
     if only_new:
-        for subject in rule.hits.filter(subject__in=found).values_list("subject", flat=True):
-            del found[subject]
+        _drop_known(rule, found)
     return [
         Hit(
             rule=rule,
@@ -43,3 +50,31 @@ def cap_hits(
         for subject, (account, job) in found.items()
         if 100 * (spent := account.spending().usd) >= rule.threshold * account.cap.limit_usd
     ]
+
+
+def refusal_hits(
+    rule: Rule, since: datetime, now: datetime, *, only_new: bool = False
+) -> list[Hit]:
+    found: dict[UUID, tuple[CapRefusal, datetime]] = {}
+    refusals = CapRefusal.objects.filter(refused_since(since), in_scope(rule)).select_related("cap")
+    for row in refusals.order_by("-last_at")[:MOST_JOBS_READ]:
+        cap, day = row.cap, datetime.combine(row.day, time(), UTC)
+        name = f"refused {cap.pk} {row.subject_digest} {period_of(cap, day)[0]} {cap.limit_usd}"
+        found.setdefault(uuid5(NAMESPACE_OID, name), (row, day))
+    if only_new:
+        _drop_known(rule, found)
+    return [
+        Hit(rule=rule, subject=subject, text=_describe(row, day), found_at=now)
+        for subject, (row, day) in found.items()
+    ]
+
+
+def _drop_known(rule: Rule, found: dict[UUID, Any]) -> None:
+    for subject in rule.hits.filter(subject__in=found).values_list("subject", flat=True):
+        del found[subject]
+
+
+def _describe(row: CapRefusal, day: datetime) -> str:
+    name = names_of(row.cap, {row.subject_digest}, day).get(row.subject_digest, "(erased)")
+    account = Account(row.cap, Subject(Kind.of(row.cap), row.subject), name, day)
+    return f"Jobs of {row.graph} are refused by {account}."

@@ -1,6 +1,7 @@
 """The scheduler's pass over the rules. Whoever holds a rule's row decides for it alone."""
 
 from datetime import datetime, timedelta
+from typing import Any
 
 from django.db import transaction
 from django.db.models import Count, F, Func, Min, Value
@@ -13,7 +14,13 @@ from observability.alerts.levels import MEASURES
 from observability.alerts.models import FIRING, Alert, Hit, Kind, Rule
 from observability.alerts.notices import Event, Notice, job_link, page_link, send_notice
 from observability.alerts.scope import is_window_entered, window_start
-from observability.alerts.services import MOST_JOBS, notify_new_routes, open_alert, resolve_alert
+from observability.alerts.services import (
+    MOST_DETAILS,
+    MOST_JOBS,
+    notify_new_routes,
+    open_alert,
+    resolve_alert,
+)
 from observability.alerts.signals import job_tagged
 from observability.alerts.wording import counted, the_last
 from observability.ledger.recording import record_again
@@ -139,11 +146,16 @@ def _has_paused(rule: Rule, alert: Alert, now: datetime) -> bool:
 
 def _send_hits(rule: Rule, alert: Alert | None, count: int) -> None:
     unsent = rule.hits.filter(alert=None)
-    jobs = list(unsent.order_by("pk").values_list("job_id", "text")[:MOST_JOBS])
-    summary = findings.summarise(rule, count)
+    of_jobs, refusals = unsent.exclude(job_id=None), unsent.filter(job_id=None)
+    jobs: list[Any] = list(of_jobs.order_by("pk").values_list("job_id", "text")[:MOST_JOBS])
+    details = list(refusals.order_by("pk").values_list("text", flat=True)[:MOST_DETAILS])
+    summary = findings.summarise(rule, count, refusals.count())
     event = Event.UPDATED if alert else Event.FIRED
     alert = alert or open_alert(rule=rule, notice=Notice(summary))
     unsent.update(alert=alert)
-    link = job_link(jobs[0][0]) if count == 1 else page_link("alerts_alert_change", alert.pk)
-    details = [f"The first {len(jobs)} follow; the page has more."] if count > len(jobs) else []
+    link = page_link("alerts_alert_change", alert.pk)
+    if count == len(jobs) == 1:
+        link = job_link(jobs[0][0])
+    if count > (shown := len(jobs) + len(details)):
+        details.insert(0, f"The first {shown} follow; the page has more.")
     send_notice(alert, event, Notice(summary, link, details, jobs))

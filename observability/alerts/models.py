@@ -146,12 +146,12 @@ class Alert(models.Model):
 
 
 class Hit(models.Model):
-    """A job or question that a rule has found, so that it is reported once."""
+    """A job, question or refusal that a rule has found, so that it is reported once."""
 
     rule = models.ForeignKey(Rule, models.SET_NULL, null=True, related_name="hits", db_index=False)
     subject = models.UUIDField()
-    # No foreign key: the history outlives the job.
-    job_id = models.UUIDField()
+    # No foreign key: the history outlives the job. A cap's refusal has none.
+    job_id = models.UUIDField(null=True)
     text = models.TextField()
     found_at = models.DateTimeField()
     # Empty while it waits for the next message.
@@ -161,4 +161,4 @@ class Hit(models.Model):
         constraints = (models.UniqueConstraint(name="hit_once", fields=("rule", "subject")),)
 
     def __str__(self) -> str:
-        return f"Job {self.job_id} {self.text}"
+        return f"Job {self.job_id} {self.text}" if self.job_id else self.text

@@ -8,6 +8,7 @@ from django.utils import timezone
 
 from jobs.models import Job, Question
 from observability.alerts import findings
+from observability.alerts.caps import refusal_hits
 from observability.alerts.levels import MEASURES, review_wait
 from observability.alerts.models import Hit, Kind, Rule
 from observability.alerts.scope import in_scope
@@ -81,6 +82,8 @@ def _preview_hits(rule: Rule, now: datetime) -> Preview:
         hits = findings.job_hits(
             rule, Job.objects.filter(pk__in=recent).order_by("-finished_at"), now
         )
+        if rule.kind == Kind.SPENDING_CAP:
+            hits += refusal_hits(rule, now - PERIOD, now)
     more = " or more" if len(hits) == findings.BATCH_SIZE else ""
     return Preview(
         f"It would have found {counted(len(hits), 'job')}{more} in the last 7 days.",

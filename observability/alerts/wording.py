@@ -42,7 +42,7 @@ def condition(rule: Rule) -> str:
         Kind.THUMBS_DOWN: f"Over {percent} of the thumbs of {window} point down",
         Kind.P95_DURATION: f"The 95th percentile of run time in {window} is over {duration(limit)}",
         Kind.SPEND: f"The jobs of {window} cost over {usd}",
-        Kind.SPENDING_CAP: f"A spending cap is used to {percent}",
+        Kind.SPENDING_CAP: f"A spending cap is used to {percent}, or refuses jobs",
     }[Kind(rule.kind)]
     if rule.min_sample > 1 and rule.kind in _SAMPLED:
         text += f", given at least {rule.min_sample:,}"

@@ -1,6 +1,8 @@
 from django import template
 
+from jobs.costs.standings import refusals_lately
 from jobs.costs.unpriced import unpriced_models
 
 register = template.Library()
 register.simple_tag(unpriced_models)
+register.simple_tag(refusals_lately)

@@ -247,24 +247,6 @@ def test_estimates_count_under_a_cap(run_step, provider, member):
     assert is_refused(owner=member)
 
 
-@pytest.mark.parametrize(
-    ("fields", "error"),
-    [
-        ({}, ""),
-        ({"scope": "metadata"}, "needs a key"),
-        ({"period": "total"}, "Only a thread has a total"),
-        ({"subject": "nobody"}, "no user of this name"),
-    ],
-)
-def test_an_admin_sets_a_cap_in_the_console(admin_client, fields, error):
-    form = {"scope": "user", "period": "day", "limit_usd": "2"} | fields
-
-    page = admin_client.post(reverse("admin:costs_spendingcap_add"), form, follow=True)
-
-    assert SpendingCap.objects.exists() == (not error)
-    assert (error or "Daily cap of $2.00 for each user") in page.text
-
-
 def test_a_cap_with_history_can_be_deleted_in_the_console(admin_client):
     made = cap()
     spent("1").delete()

@@ -37,7 +37,7 @@ class Forbidden(DomainError):
 
 
 class LimitReached(DomainError):
-    """A cap on spending over time is used up."""
+    """A cap on spending is used up, or the caller has as much waiting as one may."""
 
     code = "limit_reached"
 

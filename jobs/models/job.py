@@ -7,6 +7,7 @@ from django.contrib.postgres.fields import ArrayField
 from django.contrib.postgres.indexes import GinIndex
 from django.db import models
 from django.db.models import Q
+from django.db.models.functions import Left
 from django.utils import timezone
 
 from jobs.lib.release import LONGEST_RELEASE, current_release
@@ -18,6 +19,10 @@ from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, ErrorCode, JobStatus
 
 if TYPE_CHECKING:
     from jobs.models.question import Question
+
+# An identity may be longer than an index allows.
+INDEXED_CHARS = 200
+APP_USER_START = Left("app_user", INDEXED_CHARS)
 
 
 class Purpose(models.TextChoices):
@@ -238,6 +243,11 @@ class Job(models.Model):
                 name="job_owner_active",
                 fields=("owner", "status"),
                 condition=Q(status__in=ACTIVE_STATUSES),
+            ),
+            models.Index(
+                APP_USER_START,
+                name="job_app_user_queued",
+                condition=Q(status=JobStatus.QUEUED) & ~Q(app_user=""),
             ),
             models.Index(
                 name="job_unpruned",

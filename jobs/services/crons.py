@@ -11,7 +11,7 @@ from cronsim import CronSim, CronSimError
 from django.db import transaction
 from django.utils import timezone
 
-from jobs.errors import DomainError, InvalidInput, NotFound
+from jobs.errors import DomainError, InvalidInput, LimitReached, NotFound
 from jobs.lib.db import OUTAGES
 from jobs.lib.sweeping import sweep
 from jobs.models import Assistant, Cron, Thread
@@ -22,11 +22,15 @@ from jobs.services.turns import lock_thread
 logger = logging.getLogger(__name__)
 
 BATCH_SIZE = 500
+MOST_FOR_AN_APP_USER = 100
 
 
 def create_cron(
     *, caller: Caller, assistant: Assistant, thread: Thread | None, **fields: Any
 ) -> Cron:
+    of_app_user = Cron.objects.filter(owner=None, app_user=caller.app_user)
+    if caller.app_user and of_app_user.count() >= MOST_FOR_AN_APP_USER:
+        raise LimitReached(f"One user can have {MOST_FOR_AN_APP_USER} crons. Delete one first.")
     cron = Cron(
         owner=caller.user,
         app_user=caller.app_user,

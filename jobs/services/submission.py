@@ -25,7 +25,7 @@ from jobs.services.limits import budget_for, time_limit
 from jobs.services.permissions import SYSTEM, Caller, owner_of
 from jobs.services.threads import own_thread
 from jobs.services.turns import WAITS_FOR_A_PERSON, join_thread, unfinished_jobs
-from jobs.storage.queue import choose_lane, enqueue_job
+from jobs.storage.queue import admit_to_queue, enqueue_job
 from jobs.storage.streams import announce
 
 DEFAULT_GRAPH = "triage"
@@ -127,7 +127,7 @@ def prepare_job(
 
 def store_job(job: Job, *, deliver: bool = True) -> Job:
     """Store a prepared job, and queue it once that is committed."""
-    job.lane = choose_lane(job)
+    job.lane = admit_to_queue(job)
     with transaction.atomic(savepoint=False) if job.thread_id else nullcontext():
         if job.thread_id:
             join_thread(job, stamp={"graph_id": job.graph, "assistant_id": assistant_id_of(job)})

@@ -6,21 +6,29 @@ from contextlib import suppress
 from functools import cache
 
 import django_rq
+from django.conf import settings
 from django.db import transaction
+from django.db.models import Q, QuerySet
 from redis import RedisError
 from rq import Queue
 
+from jobs.errors import LimitReached
 from jobs.models import Job, Lane, Purpose
+from jobs.models.job import APP_USER_START, INDEXED_CHARS
 from jobs.states import JobStatus
 
 logger = logging.getLogger(__name__)
 
 # By name, since the runtime is a layer above this one.
 RUN_JOB = "jobs.runtime.execution.run_job"
-# An owner's jobs past this many wait on the backlog, where they hold up nobody's single job.
+# A user's jobs past this many wait on the backlog, where they hold up nobody's single job.
 FAIR_SHARE = 5
+MOST_QUEUED_FOR_AN_APP_USER = 1000
+# Well below a user's limit, so that a cron on a busy thread leaves room for their other runs.
+MOST_QUEUED_FOR_A_CRON = 100
 # How far into a queue to look for the oldest jobs' entries.
 SEARCH_DEPTH = 5000
+_IN_A_LANE = Q(lane__in=(Lane.DEFAULT, Lane.BACKLOG))
 
 
 @cache
@@ -32,10 +40,38 @@ def get_queue(lane: str) -> Queue:
 def choose_lane(job: Job) -> Lane:
     if job.purpose == Purpose.EVAL:
         return Lane.EVALS
-    # Not `prepared`: a plan for all owners would read through one's flood for each of the others.
-    ahead = Job.objects.filter(owner=job.owner_id, status=JobStatus.QUEUED)
-    crowded = ahead.filter(lane__in=(Lane.DEFAULT, Lane.BACKLOG))[FAIR_SHARE - 1 :].exists()
+    crowded = _queued_beside(job).filter(_IN_A_LANE)[FAIR_SHARE - 1 :].exists()
     return Lane.BACKLOG if crowded else Lane.DEFAULT
+
+
+def admit_to_queue(job: Job) -> Lane:
+    """`choose_lane` for a new job. Raises `LimitReached` if too many are queued before it."""
+    if job.purpose == Purpose.EVAL or not (job.owner_id or job.app_user):
+        return choose_lane(job)
+    queued, most = _queued_beside(job), settings.AGENTOPS_MAX_QUEUED_JOBS
+    most = min(most, MOST_QUEUED_FOR_AN_APP_USER) if job.app_user else most
+    # With fewer than its share in all, this is the only query.
+    lanes = list(queued.values_list("lane", flat=True)[: min(FAIR_SHARE, most)])
+    if len(lanes) < min(FAIR_SHARE, most):
+        return Lane.DEFAULT
+    if queued[most - 1 :].exists():
+        raise LimitReached(
+            f"One user can have {most:,} jobs queued. Wait until some have run, or cancel some."
+        )
+    if (cron_id := job.options.get("cron_id")) and (
+        queued.filter(options__cron_id=cron_id)[MOST_QUEUED_FOR_A_CRON - 1 :].exists()
+    ):
+        raise LimitReached(f"One cron can have {MOST_QUEUED_FOR_A_CRON} runs queued.")
+    return Lane.BACKLOG if len(lanes) == FAIR_SHARE and all(lanes) else choose_lane(job)
+
+
+def _queued_beside(job: Job) -> QuerySet[Job]:
+    """Those of its owner or app user, also the ones that wait for their thread or their time."""
+    # Not `prepared`: a plan for all owners would read through one's flood for each of the others.
+    queued = Job.objects.filter(status=JobStatus.QUEUED, app_user=job.app_user)
+    if job.app_user:
+        return queued.alias(start=APP_USER_START).filter(start=job.app_user[:INDEXED_CHARS])
+    return queued.filter(owner=job.owner_id)
 
 
 def enqueue_job(job: Job) -> None:

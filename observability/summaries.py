@@ -10,7 +10,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from jobs.lib.money import MAX_USD, MICRODOLLAR, round_usd
-from jobs.lib.prepared import prepared
+from jobs.lib.prepared import insert_prepared, prepared
 from jobs.models import Job, Span, SpanKind, SpanStatus
 from jobs.search.properties import SPAN_FIELDS, Properties
 from observability.ledger.recording import record_finishing
@@ -22,7 +22,7 @@ Stats = list[dict[str, Any]]
 def summarise_finishing_job(*, job: Job, **kwargs: Any) -> None:
     spans = _spans_of(job.pk)
     job.summary = _summary(job, spans)
-    job.summary.save(force_insert=True)
+    insert_prepared(job.summary)
     record_finishing(Properties(job, spans))
 
 

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from django.core.signals import setting_changed
 from django.db import DEFAULT_DB_ALIAS, connections
-from django.db.models import Expression, Field, QuerySet
+from django.db.models import Expression, Field, Model, QuerySet
 from django_prometheus.db.common import ExportingCursorWrapper
 from psycopg import RawCursor
 
@@ -46,6 +46,21 @@ def execute_prepared(sql: str, values: Sequence[Any]) -> list[Any]:
         cursor.cursor = _Cursor(connection.connection)
         cursor.execute(sql, values)
         return list(cursor.fetchall())
+
+
+def insert_prepared(row: Model) -> None:
+    """As `bulk_create([row])`, for a row with a value in every field. It learns no generated id."""
+    connection, (sql, fields) = connections[DEFAULT_DB_ALIAS], _insert_of(type(row))
+    execute_prepared(sql, [f.get_db_prep_save(f.pre_save(row, True), connection) for f in fields])
+    row._state.adding, row._state.db = False, DEFAULT_DB_ALIAS
+
+
+@cache
+def _insert_of(model: type[Model]) -> tuple[str, list[Field[Any, Any]]]:
+    fields = [field for field in model._meta.concrete_fields if field != model._meta.auto_field]
+    columns = ", ".join(f'"{field.column}"' for field in fields)
+    places = ", ".join(f"${place}" for place in range(1, len(fields) + 1))
+    return f'INSERT INTO "{model._meta.db_table}" ({columns}) VALUES ({places}) RETURNING 1', fields
 
 
 class _Argument(Expression):

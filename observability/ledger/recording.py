@@ -8,6 +8,7 @@ from uuid import UUID
 from django.db import transaction
 
 from jobs.lib.money import to_nanodollars
+from jobs.lib.prepared import insert_prepared
 from jobs.models import Job, Purpose, SpanKind
 from jobs.review.models import Feedback, ReviewItem
 from jobs.search.indexing import mark_changed
@@ -36,7 +37,7 @@ SCORE_SOURCES: dict[str, Callable[[Collection[UUID]], Mapping[UUID, float]]] = {
 def record_finishing(job: Properties) -> None:
     """Nobody has rated or scored it yet, which spares those queries."""
     if counts_in_ledger(job.job):
-        Entry.objects.bulk_create(_entries([job]))
+        insert_prepared(*_entries([job]))
 
 
 @transaction.atomic

@@ -50,7 +50,15 @@ class StoreTTL(_Section):
     refresh_on_read: bool = True
 
 
+class SharedNamespace(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    namespace: tuple[Annotated[str, Field(min_length=1)], ...] = Field(min_length=1)
+    write: bool = False
+
+
 class StoreSection(_Section):
+    shared: list[SharedNamespace] = []
     index: IndexSection | None = None
     ttl: StoreTTL = StoreTTL()
 

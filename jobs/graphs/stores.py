@@ -12,14 +12,18 @@ from jobs.errors import BudgetExceeded
 from jobs.graphs.server_config import server_config
 from jobs.lib.event_loop import shared_loop
 from jobs.privacy.errors import describe_error
+from jobs.storage.namespaces import joined
 from jobs.storage.store import SemanticIndex, Store
+from jobs.storage.store_reach import StoreReach
 
 
 class EmbeddingFailed(Exception):
     """The model of the manifest's `store.index` could not be loaded, or gave no usable answer."""
 
 
-def open_store(scope: str, before_write: Callable[[], None] | None = None) -> Store:
+def open_store(
+    scope: str, before_write: Callable[[], None] | None = None, *, of_all_app_users: bool = False
+) -> Store:
     config = server_config().store
     ttl = TTLConfig(default_ttl=config.ttl.default_ttl, refresh_on_read=config.ttl.refresh_on_read)
     index = None
@@ -30,7 +34,13 @@ def open_store(scope: str, before_write: Callable[[], None] | None = None) -> St
             embed_documents=lambda texts: _embed("documents", texts),
             embed_query=lambda text: _embed("query", text),
         )
-    return Store(scope, index=index, ttl=ttl, before_write=before_write)
+    reach = StoreReach(scope, shared_namespaces(), of_all_app_users)
+    return Store(reach, index=index, ttl=ttl, before_write=before_write)
+
+
+def shared_namespaces() -> dict[str, bool]:
+    """Each as it is stored, and whether everyone may write there."""
+    return {joined(each.namespace): each.write for each in server_config().store.shared}
 
 
 def _embed(what: str, texts: Any) -> Any:

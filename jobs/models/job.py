@@ -12,7 +12,7 @@ from django.utils import timezone
 
 from jobs.lib.release import LONGEST_RELEASE, current_release
 from jobs.models.piece import SharedJSONField
-from jobs.models.store_item import store_scope
+from jobs.models.store_item import EVAL_PREFIX, store_scope
 from jobs.models.thread import thread_key
 from jobs.privacy.redaction import mask_text
 from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, ErrorCode, JobStatus
@@ -302,7 +302,7 @@ class Job(models.Model):
     def store_scope(self) -> str:
         """An eval neither reads nor changes real users' memories."""
         if self.purpose == Purpose.EVAL:
-            return f"eval:{self.thread_id or self.pk}"
+            return f"{EVAL_PREFIX}{self.thread_id or self.pk}"
         return store_scope(self.owner_id, self.app_user)
 
     @property

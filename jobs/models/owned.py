@@ -6,7 +6,7 @@ from django.utils import timezone
 class Owned(models.Model):
     """What the Agent Server protocol stores for a caller."""
 
-    # Empty where one of the app's own users made it. The manifest's `auth` then says whose it is.
+    # Empty where one of the app's own users made it.
     owner = models.ForeignKey(
         settings.AUTH_USER_MODEL,
         models.PROTECT,

@@ -1,18 +1,34 @@
+from hashlib import sha256
+
 from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
+SITE_SCOPE = "site"
+# Holds the items under the manifest's `store.shared`.
+SHARED_SCOPE = "shared"
+# App users once had one store. Its items whose maker is not known stay here, out of all reach.
+UNASSIGNED_SCOPE = "app"
+USER_PREFIX, APP_USER_PREFIX, EVAL_PREFIX = "user:", "app:", "eval:"
+
 
 def store_scope(owner_id: int | None, app_user: str) -> str:
-    """The app's own users share one store, in which its `auth` handlers keep them apart."""
-    return f"user:{owner_id}" if owner_id else "app" if app_user else "site"
+    """An identity may be of any length, so an app user's scope holds a digest of it."""
+    if owner_id:
+        return f"{USER_PREFIX}{owner_id}"
+    if app_user:
+        return f"{APP_USER_PREFIX}{sha256(app_user.encode()).hexdigest()[:60]}"
+    return SITE_SCOPE
 
 
 class StoreItem(models.Model):
     """An item of the long-term memory that graphs and the API share."""
 
     scope = models.CharField(max_length=64, help_text="Whose store it is in.")
-    # The labels, each followed by a dot, which no label may hold. In C order, for prefix searches.
+    written_by = models.CharField(
+        max_length=64, blank=True, db_default="", help_text="The scope of a shared item's writer."
+    )
+    # The labels, each followed by a dot. In C order, for prefix searches.
     namespace = models.TextField(db_collation="C")
     key = models.TextField()
     value = models.JSONField()
@@ -33,6 +49,15 @@ class StoreItem(models.Model):
                 name="store_item_expires",
                 fields=("expires_at",),
                 condition=Q(expires_at__isnull=False),
+            ),
+            models.Index(
+                name="store_item_writer", fields=("written_by",), condition=~Q(written_by="")
+            ),
+            # For a request that an `auth` handler lets into every app user's store.
+            models.Index(
+                name="store_item_of_app_users",
+                fields=("namespace", "key"),
+                condition=Q(scope__startswith=APP_USER_PREFIX),
             ),
         )
 

@@ -2,7 +2,7 @@ import uuid
 from base64 import urlsafe_b64encode
 from datetime import timedelta
 
-from django.contrib.postgres.indexes import GinIndex, OpClass
+from django.contrib.postgres.indexes import GinIndex, HashIndex, OpClass
 from django.db import models
 from django.db.models import Q
 from django.utils import timezone
@@ -79,6 +79,8 @@ class Thread(Owned):
                 fields=("owner", "updated_at"),
                 condition=Q(deleted_at=None),
             ),
+            # A hash, since an identity may be too long for a B-tree.
+            HashIndex(name="thread_app_user", fields=("app_user",), condition=~Q(app_user="")),
             models.Index(
                 name="thread_created", fields=("created_at",), condition=Q(deleted_at=None)
             ),

@@ -230,7 +230,8 @@ def _use(
         lambda graph: use(with_checkpointer(graph, saver)),
         config=thread.config | {"configurable": configurable},
         user=caller.details,
-        store_scope=store_scope(thread.owner_id, thread.app_user),
+        # Sharing a thread does not share its maker's store.
+        store_scope=store_scope(thread.owner_id, caller.app_user or thread.app_user),
         purpose="threads.update" if editor else "threads.read",
     )
 

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import wraps
 from itertools import chain
 from typing import Any
 
@@ -44,6 +45,8 @@ from jobs.lib.db import release_connection, released_connection, through_outages
 from jobs.lib.jsonable import to_jsonable
 from jobs.lib.text import clean_text
 from jobs.models import StoreItem
+from jobs.storage.namespaces import escaped, joined, split
+from jobs.storage.store_reach import StoreReach
 
 # An entry of PostgreSQL's index holds about 2,700 bytes.
 LONGEST_ADDRESS_BYTES = 2000
@@ -54,6 +57,10 @@ _COMPARISONS = {
     "$lt": LessThan,
     "$lte": LessThanOrEqual,
 }
+_REPLACED_FIELDS = (
+    *("value", "vectors", "embedded_by", "written_by"),
+    *("ttl", "expires_at", "updated_at"),
+)
 # Jobs are claimed and ended through the same pool, which slow searches must not use up.
 _queries = threading.Semaphore(4)
 
@@ -71,19 +78,38 @@ class SemanticIndex:
     embed_query: Callable[[str], list[float]]
 
 
+def _taking_dots(method: Callable[..., Any]) -> Any:
+    """LangGraph refuses a label with a dot, but a label is often a user's e-mail address."""
+
+    @wraps(method)
+    def call(store: BaseStore, *args: Any, **named: Any) -> Any:
+        for name in named.keys() & {"namespace", "prefix", "suffix"}:
+            named[name] = named[name] and escaped(named[name])
+        return method(store, *map(escaped, args[:1]), *args[1:], **named)
+
+    return call
+
+
 class Store(BaseStore):
     supports_ttl = True
 
+    get, aget = _taking_dots(BaseStore.get), _taking_dots(BaseStore.aget)
+    put, aput = _taking_dots(BaseStore.put), _taking_dots(BaseStore.aput)
+    delete, adelete = _taking_dots(BaseStore.delete), _taking_dots(BaseStore.adelete)
+    search, asearch = _taking_dots(BaseStore.search), _taking_dots(BaseStore.asearch)
+    list_namespaces = _taking_dots(BaseStore.list_namespaces)
+    alist_namespaces = _taking_dots(BaseStore.alist_namespaces)
+
     def __init__(
         self,
-        scope: str,
+        reach: StoreReach,
         *,
         index: SemanticIndex | None = None,
         ttl: TTLConfig | None = None,
         before_write: Callable[[], None] | None = None,
     ) -> None:
         """`before_write` is a job's check of its lease. A job also waits out an outage."""
-        self._scope, self._index, self.ttl_config = scope, index, ttl
+        self._reach, self._index, self.ttl_config = reach, index, ttl
         self._before_write = before_write
 
     def batch(self, ops: Iterable[Op]) -> list[Result]:
@@ -135,14 +161,14 @@ class Store(BaseStore):
 
     def _items(self) -> QuerySet[StoreItem]:
         alive = Q(expires_at=None) | Q(expires_at__gt=Now())
-        return StoreItem.objects.filter(alive, scope=self._scope).defer("vectors")
+        return StoreItem.objects.filter(alive, self._reach.readable).defer("vectors")
 
     def _get(self, op: GetOp) -> Item | None:
-        row = self._items().filter(**_address(op)).first()
+        row = self._items().filter(**_address(op)).order_by("-updated_at").first()
         return Item(**_item_fields(self._refreshed([row], op)[0])) if row else None
 
     def _new_item(self, op: PutOp, vectors: bytes) -> StoreItem:
-        item = StoreItem(scope=self._scope, value=to_jsonable(op.value), **_address(op))
+        item = StoreItem(value=to_jsonable(op.value), **_address(op))
         if len(f"{item.namespace}{item.key}".encode()) > LONGEST_ADDRESS_BYTES:
             raise StoreInputError(
                 f"A namespace and a key may have {LONGEST_ADDRESS_BYTES:,} bytes together."
@@ -155,18 +181,25 @@ class Store(BaseStore):
         return item
 
     def _put(self, op: PutOp, item: StoreItem | None) -> None:
+        """Where several stores are in reach, it replaces the item of that address in each."""
+        address = _address(op)
+        scope, replaced = self._reach.for_writing(address["namespace"])
+        at_address = StoreItem.objects.filter(**address)
         if item is None:
-            StoreItem.objects.filter(scope=self._scope, **_address(op)).delete()
+            at_address.filter(Q(scope=scope) | replaced).delete()
             return
+        item.scope, item.written_by = scope, "" if scope == self._reach.scope else self._reach.scope
         StoreItem.objects.bulk_create(
             [item],
             update_conflicts=True,
             unique_fields=["scope", "namespace", "key"],
-            update_fields=["value", "vectors", "embedded_by", "ttl", "expires_at", "updated_at"],
+            update_fields=_REPLACED_FIELDS,
         )
+        if replaced:  # Only older ones, or two writers at once would delete each other's.
+            at_address.filter(replaced, updated_at__lt=item.updated_at).delete()
 
     def _matching(self, op: SearchOp) -> QuerySet[StoreItem]:
-        items = self._items().filter(namespace__startswith=_joined(op.namespace_prefix))
+        items = self._items().filter(namespace__startswith=joined(op.namespace_prefix))
         return items.filter(*_conditions(to_jsonable(op.filter or {}), ()))
 
     def _search(self, op: SearchOp) -> list[SearchItem]:
@@ -201,7 +234,7 @@ class Store(BaseStore):
             pattern = f"^{labels}" if kind == "prefix" else rf"(^|\.){labels}$"
             items = items.filter(namespace__regex=pattern)
         found = items.values_list("namespace", flat=True).distinct()
-        cut = {_split(namespace)[: op.max_depth] for namespace in found.iterator()}
+        cut = {split(namespace)[: op.max_depth] for namespace in found.iterator()}
         return sorted(cut)[op.offset :][: op.limit]
 
     def _refreshed(self, rows: list[StoreItem], op: GetOp | SearchOp) -> list[StoreItem]:
@@ -241,20 +274,12 @@ def _unit_vectors(vectors: list[list[float]]) -> np.ndarray:
 
 
 def _address(op: GetOp | PutOp) -> dict[str, str]:
-    return {"namespace": _joined(op.namespace), "key": clean_text(op.key)}
-
-
-def _joined(labels: Sequence[str]) -> str:
-    return clean_text("".join(f"{label}." for label in labels))
-
-
-def _split(namespace: str) -> tuple[str, ...]:
-    return tuple(namespace.split(".")[:-1])
+    return {"namespace": joined(op.namespace), "key": clean_text(op.key)}
 
 
 def _item_fields(row: StoreItem) -> dict[str, Any]:
     return {
-        "namespace": _split(row.namespace),
+        "namespace": split(row.namespace),
         "key": row.key,
         "value": row.value,
         "created_at": row.created_at,

@@ -19,6 +19,7 @@ from agentops_site.serving.first_start import Credentials, create_first_admin
 from agentops_site.serving.server import Server
 from jobs.graphs.registry import served_specs
 from jobs.lib.arguments import whole_number
+from jobs.services.store_items import unassigned_items
 from jobs.signals import process_started
 
 logger = logging.getLogger(__name__)
@@ -49,6 +50,7 @@ class Command(BaseCommand):
                 credentials = create_first_admin()
             self._welcome(url, credentials)
             self._report_broken_graphs()
+            self._report_unassigned_items()
 
             children = [Child("scheduler")]
             if not options["no_worker"]:
@@ -84,6 +86,13 @@ class Command(BaseCommand):
 
         for failure in load_failures().values():
             self.stderr.write(failure)
+
+    def _report_unassigned_items(self) -> None:
+        if count := unassigned_items().count():
+            self.stderr.write(
+                f"Store items that belong to no app user, and that nobody can read: {count:,}. "
+                "`agentops assign_items` lists them, and assigns or shares them."
+            )
 
     def _ready(self, examples: bool) -> None:
         self.stdout.write("AgentOps is running. Ctrl-C stops it.")

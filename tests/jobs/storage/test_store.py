@@ -10,6 +10,7 @@ from langgraph.store.memory import InMemoryStore
 
 from jobs.models import StoreItem
 from jobs.storage.store import SemanticIndex, Store, StoreInputError
+from jobs.storage.store_reach import StoreReach
 
 labels = st.sampled_from(["a", "ab", "a%", "_", "é", "a\\", "[a]"])
 namespaces = st.lists(labels, min_size=1, max_size=3).map(tuple)
@@ -42,7 +43,7 @@ writes = st.lists(st.tuples(namespaces, st.sampled_from("kl"), st.none() | value
     depth=st.integers(1, 3),
 )
 def test_it_answers_as_langgraphs_own_store_does(db, writes, prefix, wanted, start, end, depth):
-    ours, theirs = Store(str(uuid4())), InMemoryStore()
+    ours, theirs = Store(StoreReach(str(uuid4()))), InMemoryStore()
     final = {(namespace, key): value for namespace, key, value in writes}
     for namespace, key, value in writes:
         ours.delete(namespace, key) if value is None else ours.put(namespace, key, value)
@@ -60,7 +61,7 @@ def test_it_answers_as_langgraphs_own_store_does(db, writes, prefix, wanted, sta
 
 
 def test_reading_renews_an_items_time_unless_it_is_asked_not_to(db):
-    store = Store("site")
+    store = Store(StoreReach("site"))
     store.put(("a",), "k", {"text": "\x00"}, ttl=60)
     soon = timezone.now() + timedelta(minutes=1)
     StoreItem.objects.update(expires_at=soon)
@@ -76,7 +77,7 @@ def test_reading_renews_an_items_time_unless_it_is_asked_not_to(db):
 
 def test_a_key_that_no_index_could_hold_is_refused_with_the_limit(db):
     with pytest.raises(StoreInputError, match="2,000 bytes"):
-        Store("site").put(("a",), "é" * 1001, {})
+        Store(StoreReach("site")).put(("a",), "é" * 1001, {})
 
 
 def test_a_batch_is_embedded_in_one_call_and_each_item_gets_its_own_vectors(db):
@@ -89,7 +90,7 @@ def test_a_batch_is_embedded_in_one_call_and_each_item_gets_its_own_vectors(db):
         calls.append(texts)
         return [embed(text) for text in texts]
 
-    store = Store("mine", index=SemanticIndex("words", ["texts[*]"], embed_all, embed))
+    store = Store(StoreReach("mine"), index=SemanticIndex("words", ["texts[*]"], embed_all, embed))
     items = {"two": ["tea", "cat"], "none": [], "one": ["rain"]}
 
     store.batch([PutOp(("facts",), key, {"texts": texts}) for key, texts in items.items()])

@@ -21,7 +21,6 @@ from rest_framework.response import Response
 from rest_framework.settings import api_settings
 from rest_framework.views import APIView, exception_handler
 
-from jobs.agent_server.app_auth import app_auth, authorize, is_still_signed_in, sign_in
 from jobs.agent_server.bodies import Page
 from jobs.errors import (
     DomainError,
@@ -42,6 +41,7 @@ from jobs.lib.db import is_outage
 from jobs.lib.json_input import parse_json
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Thread
+from jobs.services.app_auth.handlers import app_auth, authorize, is_still_signed_in, sign_in
 from jobs.services.permissions import TOKEN_PREFIX, Caller, find_own_thread, threads_visible_to
 
 logger = logging.getLogger(__name__)

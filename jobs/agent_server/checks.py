@@ -4,9 +4,9 @@ from typing import Any
 
 from django.core.checks import CheckMessage, Error, register
 
-from jobs.agent_server.app_auth import app_auth
 from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.server_config import server_config
+from jobs.services.app_auth.handlers import app_auth
 
 
 @register()

@@ -6,7 +6,6 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.agent_server import bodies
-from jobs.agent_server.app_auth import WatchedMetadata
 from jobs.agent_server.base import uuid_of
 from jobs.agent_server.replies import cron_json
 from jobs.agent_server.views.runs import RunsView
@@ -14,6 +13,7 @@ from jobs.errors import NotFound
 from jobs.models import Cron, Thread, system_assistant_id
 from jobs.privacy.redaction import with_secrets_kept
 from jobs.services import crons
+from jobs.services.app_auth.handlers import WatchedMetadata
 from jobs.services.assistants import graphs_of
 
 COLUMNS = {"cron_id": "pk", "next_run_date": "next_run_at"}

@@ -9,7 +9,6 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.agent_server import bodies
-from jobs.agent_server.app_auth import WatchedMetadata
 from jobs.agent_server.base import uuid_of
 from jobs.agent_server.replies import RUN_STATUSES, run_json
 from jobs.agent_server.streams import run_headers, run_result, run_stream
@@ -20,6 +19,7 @@ from jobs.http import IN_PROCESS_JOB
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Assistant, Job, Thread
 from jobs.services import runs
+from jobs.services.app_auth.handlers import WatchedMetadata
 from jobs.services.assistants import find_assistant
 from jobs.services.threads import create_thread
 from jobs.services.turns import lock_threads

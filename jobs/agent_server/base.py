@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from functools import cached_property, lru_cache, partial
-from typing import IO, Any, TypeVar, cast
+from typing import IO, Any, NamedTuple, TypeVar, cast
 from uuid import UUID
 
 from django.contrib.auth.models import AnonymousUser
@@ -21,7 +22,9 @@ from rest_framework.response import Response
 from rest_framework.settings import api_settings
 from rest_framework.views import APIView, exception_handler
 
-from jobs.agent_server.bodies import Page
+from jobs.agent_server.bodies import Body, Page
+from jobs.agent_server.replies import Json
+from jobs.agent_server.sign_in import is_still_signed_in, sign_in
 from jobs.errors import (
     DomainError,
     InvalidInput,
@@ -41,14 +44,23 @@ from jobs.lib.db import is_outage
 from jobs.lib.json_input import parse_json
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Thread
-from jobs.services.app_auth.handlers import app_auth, authorize, is_still_signed_in, sign_in
-from jobs.services.permissions import TOKEN_PREFIX, Caller, find_own_thread, threads_visible_to
+from jobs.services.app_auth.gate import Gate, Narrow
+from jobs.services.app_auth.handlers import AppRefusal, app_auth
+from jobs.services.app_auth.requests import changed
+from jobs.services.permissions import TOKEN_PREFIX, Caller
 
 logger = logging.getLogger(__name__)
 
-Body = TypeVar("Body", bound=BaseModel)
+Shaped = TypeVar("Shaped", bound=Body)
 
 COUNT_LIMIT = 1000
+
+
+class Search(NamedTuple):
+    model: Any
+    # What the `search` handler allows, and what the request asks for among that.
+    allowed: Q
+    narrow: Narrow
 
 
 class AppAuthentication(BaseAuthentication):
@@ -116,68 +128,78 @@ class ProtocolView(APIView):
         return caller_of(self.request)
 
     @cached_property
+    def gate(self) -> Gate:
+        return Gate(self.caller)
+
+    @cached_property
     def ignored(self) -> set[str]:
         """The fields of the request that had no effect."""
         return set()
 
-    def body(self, shape: type[Body], data: Any = None) -> Body:
+    def body(self, shape: type[Shaped], data: Any = None) -> Shaped:
         data = self.request.data if data is None else data
         if not isinstance(data, Mapping):
             raise InvalidInput("The body must be a JSON object.")
         try:
             body = shape.model_validate(dict(data.items()))
         except ValidationError as error:
-            fault = error.errors()[0]
-            field = ".".join(map(str, fault["loc"]))
-            raise InvalidInput(fault["msg"].removeprefix("Value error, "), field=field) from None
+            raise _invalid(error) from None
         self.ignored.update(_unknown_fields(body))
         return body
 
-    def query(self, shape: type[Body]) -> Body:
+    def query(self, shape: type[Shaped]) -> Shaped:
         """A list is a repeated parameter, one with commas, or JSON."""
         given = {name: ",".join(values) for name, values in self.request.query_params.lists()}
         return self.body(
             shape, to_jsonable({name: value for name, value in given.items() if value})
         )
 
-    def allowed(self, resource: str, action: str, value: dict[str, Any]) -> Q:
-        return authorize(self.caller, resource, action, value)
+    def authorized(
+        self, resource: str, action: str, body: Shaped, **shown: Any
+    ) -> tuple[Shaped, Q]:
+        """The body as an auth handler has left it, and the rows that the handler allows."""
+        if not self.gate.has_handler(resource, action):
+            return body, self.gate.ask(resource, action, {})
+        before = body.in_effect() | shown
+        value = deepcopy(before)
+        allowed = self.gate.ask(resource, action, value)
+        removed = dict.fromkeys(before.keys() - value.keys())
+        return self.changed_body(body, changed(before, value) | removed), allowed
 
-    def thread(
-        self,
-        thread_id: str,
-        action: str = "read",
-        value: dict[str, Any] | None = None,
-        *,
-        stateless_too: bool = False,
-    ) -> Thread:
-        """Another's is a 404, as a deleted one is."""
-        value = {} if value is None else value
-        value["thread_id"] = key = uuid_of(thread_id, "thread_id")
-        allowed = self.allowed("threads", action, value)
-        thread = self.find_thread(key, allowed, stateless_too=stateless_too)
-        if thread is None or not (action == "read" or self.may_read(thread)):
-            raise NotFound(f"There is no thread {key}.")
-        return thread
+    def changed_body(self, body: Shaped, changes: Mapping[str, Any]) -> Shaped:
+        """A handler's changes are checked as a client's request is. None removes a field."""
+        try:
+            return body.model_validate(body.given() | dict(changes)) if changes else body
+        except ValidationError as error:
+            fault = _invalid(error)
+            message = f"The app's auth made the request invalid. {fault.field}: {fault.message}"
+            logger.error("%s", message)
+            raise AppRefusal(500, message) from None
 
-    def find_thread(self, key: UUID, allowed: Q, *, stateless_too: bool = False) -> Thread | None:
-        # Nearly always it is the caller's own, which a cheaper query finds.
-        if not allowed and (own := find_own_thread(self.caller, key)):
-            return own
-        threads = self.threads(allowed, stateless_too=stateless_too)
-        return threads.defer("values").filter(pk=key).first()
+    def thread(self, thread_id: str, action: str = "read", value: Any = None) -> Thread:
+        return self.gate.get(Thread, uuid_of(thread_id, "thread_id"), action, value)
 
-    def may_read(self, thread: Thread) -> bool:
-        """A run's reply shows the thread, and many `create_run` handlers return no filter."""
-        readable = self.allowed("threads", "read", {"thread_id": thread.pk})
-        return not readable or Thread.objects.filter(readable, pk=thread.pk).exists()
+    def search_page(
+        self, found: Search, page: Page, order: Sequence[str], as_json: Callable[[Any], Json]
+    ) -> Response:
+        rows, is_whole = self.gate.search(
+            found.model,
+            found.allowed,
+            lambda rows: found.narrow(rows).order_by(*order),
+            enough=page.offset + page.limit + 1,
+        )
+        return self.page(rows, page, as_json, with_total=is_whole)
 
-    def threads(self, allowed: Q, *, stateless_too: bool = False) -> QuerySet[Thread]:
-        present = Q(deleted_at=None) | Q(is_temporary=True) if stateless_too else Q(deleted_at=None)
-        return threads_visible_to(self.caller).filter(present, allowed)
+    def search_count(self, found: Search) -> Response:
+        return Response(self.gate.search(*found)[0].count())
 
     def page(
-        self, rows: QuerySet[Any], page: Page, as_json: Callable[[Any], dict[str, Any]]
+        self,
+        rows: QuerySet[Any],
+        page: Page,
+        as_json: Callable[[Any], dict[str, Any]],
+        *,
+        with_total: bool = True,
     ) -> Response:
         found = list(rows[page.offset :][: page.limit + 1])
         end = page.offset + page.limit
@@ -185,7 +207,7 @@ class ProtocolView(APIView):
         is_last = not headers and (found or not page.offset)
         some = rows.order_by().values("pk")[:COUNT_LIMIT]
         total = page.offset + len(found) if is_last else some.count()
-        if is_last or total < COUNT_LIMIT:
+        if with_total and (is_last or total < COUNT_LIMIT):
             headers["X-Pagination-Total"] = str(total)
         return Response(
             [selected(as_json(row), page.select) for row in found[: page.limit]], headers=headers
@@ -225,6 +247,12 @@ def selected(whole: dict[str, Any], fields: Sequence[str] | None) -> dict[str, A
                 {key: whole[name][key]} if key in whole[name] else {}
             )
     return chosen
+
+
+def _invalid(error: ValidationError) -> InvalidInput:
+    fault = error.errors()[0]
+    field = ".".join(map(str, fault["loc"]))
+    return InvalidInput(fault["msg"].removeprefix("Value error, "), field=field)
 
 
 def _unknown_fields(body: BaseModel, prefix: str = "") -> Iterator[str]:

@@ -68,7 +68,18 @@ class Body(BaseModel):
         """As JSON: those of these fields, or of all known ones, that the request had."""
         wanted = self.model_fields_set & set(names or type(self).model_fields)
         values = {name: getattr(self, name) for name in wanted}
-        return {k: v.given() if isinstance(v, Body) else v for k, v in values.items()}
+        return {k: _plain(v) for k, v in values.items()}
+
+    def in_effect(self) -> Object:
+        """What the request had, and the defaults that stand for the rest."""
+        known = {name: getattr(self, name) for name in type(self).model_fields}
+        return {k: _plain(v) for k, v in known.items() if v not in (None, "")} | self.given()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list) and value and isinstance(value[0], Body):
+        return [each.given() for each in value]
+    return value.given() if isinstance(value, Body) else value
 
 
 class Page(Body):
@@ -208,6 +219,11 @@ class ThreadSearch(Sorted):
         "created_at"
     )
 
+    @property
+    def shows_values(self) -> bool:
+        picks_values = any(name.startswith("values") for name in self.select or ())
+        return bool(not self.select or self.extract or picks_values)
+
 
 class Pruning(Body):
     thread_ids: list[UUID] = Field(max_length=1000)
@@ -321,7 +337,7 @@ class NewCron(CronChange):
 
 
 class CronSearch(Sorted):
-    assistant_id: str = ""
+    assistant_id: str | UUID = ""
     thread_id: UUID | None = None
     enabled: bool | None = None
     metadata: Object = {}

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from fnmatch import fnmatch
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -85,6 +86,12 @@ class Cors(_Section):
 class HeaderPatterns(_Section):
     includes: list[str] = Field(default=[], validation_alias=AliasChoices("includes", "include"))
     excludes: list[str] = Field(default=[], validation_alias=AliasChoices("excludes", "exclude"))
+
+    def match(self, name: str) -> bool:
+        def is_in(patterns: list[str]) -> bool:
+            return any(fnmatch(name.lower(), each.lower()) for each in patterns)
+
+        return is_in(self.includes) and not is_in(self.excludes)
 
 
 class HttpSection(_Section):

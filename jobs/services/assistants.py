@@ -24,8 +24,8 @@ def graphs_of(caller: Caller) -> list[str]:
     return [name for name in graph_names() if caller.user or not is_built_in(name)]
 
 
-def assistants_visible_to(caller: Caller) -> QuerySet[Assistant]:
-    return Assistant.objects.filter(caller.owns | Q(is_system=True, graph__in=graphs_of(caller)))
+def graphs_own_assistants(caller: Caller) -> Q:
+    return Q(is_system=True, graph__in=graphs_of(caller))
 
 
 def add_system_assistants() -> None:
@@ -37,7 +37,8 @@ def add_system_assistants() -> None:
         _insert(Assistant(id=assistant_id, graph=name, name=name, **marks))
 
 
-def find_assistant(caller: Caller, id_or_graph: str) -> Assistant:
+def find_assistant(caller: Caller, id_or_graph: str, *, among: Q | None = None) -> Assistant:
+    """A graph's own or one of the caller's, unless the gate looks `among` others."""
     if id_or_graph in graphs_of(caller):
         assistant_id = system_assistant_id(id_or_graph)
         if found := _system_assistants(assistant_id):
@@ -47,7 +48,9 @@ def find_assistant(caller: Caller, id_or_graph: str) -> Assistant:
             assistant_id = UUID(id_or_graph)
         except ValueError:
             raise _no_such_graph(caller, id_or_graph, "assistant_id") from None
-    chosen = assistants_visible_to(caller).filter(pk=assistant_id)
+    chosen = Assistant.objects.filter(
+        (among or caller.owns) | graphs_own_assistants(caller), pk=assistant_id
+    )
     if (assistant := chosen.first()) is None:
         add_system_assistants()
         if (assistant := chosen.first()) is None:

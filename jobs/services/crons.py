@@ -15,8 +15,11 @@ from jobs.errors import DomainError, InvalidInput, LimitReached, NotFound
 from jobs.lib.db import OUTAGES
 from jobs.lib.sweeping import sweep
 from jobs.models import Assistant, Cron, Thread
+from jobs.services.app_auth.gate import Gate
+from jobs.services.app_auth.handlers import AppRefusal
+from jobs.services.app_auth.requests import allow_run
 from jobs.services.permissions import Caller, check_owner
-from jobs.services.runs import GRANTED_BUDGET, draft_run, start_run
+from jobs.services.runs import IMPOSED, SET_BY_AUTH, WITHHELD, draft_run, start_run
 from jobs.services.turns import lock_thread
 
 logger = logging.getLogger(__name__)
@@ -56,7 +59,7 @@ def update_cron(*, caller: Caller, cron_id: UUID, **changes: Any) -> Cron:
 
 def asked_for(cron: Cron) -> dict[str, Any]:
     """What its maker asked for, without what an `auth` handler granted them."""
-    return {name: value for name, value in cron.payload.items() if name != GRANTED_BUDGET}
+    return {name: value for name, value in cron.payload.items() if name not in SET_BY_AUTH}
 
 
 def delete_cron(*, caller: Caller, cron: Cron) -> None:
@@ -87,20 +90,38 @@ def fire_due_crons() -> None:
 def _fire(cron: Cron) -> None:
     if cron.owner and not cron.owner.is_active:
         return
+    caller = Caller(cron.owner, cron.app_user_details)
     try:
         with transaction.atomic():
             start_run(
-                caller=Caller(cron.owner, cron.app_user_details),
+                caller=caller,
                 assistant=cron.assistant,
                 thread=cron.thread,
-                request=_request(cron),
+                request=_request(cron) | _allowed_again(caller, cron),
                 thread_metadata=cron.metadata,
             )
     except OUTAGES:
         raise
     except Exception as error:
-        is_refusal = isinstance(error, DomainError)
+        is_refusal = isinstance(error, DomainError | AppRefusal)
         logger.warning("Cron %s skips a run: %s", cron.pk, error, exc_info=not is_refusal)
+
+
+def _allowed_again(caller: Caller, cron: Cron) -> dict[str, Any]:
+    """A cron is checked when it is saved, but its assistant can change, and sharing can end.
+
+    Returns what the `create_run` handler now imposes on the config.
+    """
+    assistant, thread = cron.assistant, cron.thread
+    makers = {assistant.app_user, thread.app_user if thread else ""}
+    has_changed = assistant.app_user and assistant.updated_at > cron.updated_at
+    if not (has_changed or makers - {"", caller.app_user}):
+        return {}
+    gate = Gate(caller)
+    run = allow_run(gate, gate.assistant_to_run(str(assistant.pk)), cron.thread_id, _request(cron))
+    if thread and not gate.find(Thread, thread.pk, run.threads):
+        raise NotFound(f"There is no thread {thread.pk}.")
+    return {name: run.request[name] for name in (IMPOSED, WITHHELD) if name in run.request}
 
 
 def _request(cron: Cron) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Who may see and do what. Members have their own jobs, and reviewers all of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from uuid import UUID
 
@@ -18,6 +18,8 @@ TOKEN_PREFIX = "aops_"
 
 AnyUser = AbstractBaseUser | AnonymousUser
 
+OF_APP_USERS = Q(owner=None) & ~Q(app_user="")
+
 
 @dataclass(frozen=True)
 class Caller:
@@ -26,6 +28,8 @@ class Caller:
     user: User | None = None
     # All that the manifest's `auth` said of them, with their `identity`.
     app_user_details: Mapping[str, Any] | None = None
+    # Other app users' rows, which the gate has let this one reach.
+    shared_rows: set[Thread | Assistant | Cron] = field(default_factory=set, compare=False)
 
     @property
     def user_id(self) -> int | None:
@@ -52,7 +56,7 @@ class Caller:
 
     @property
     def owns(self) -> Q:
-        return _owned_by(self.user_id)
+        return _owned_by(self.user_id, self.app_user)
 
 
 # A command, the scheduler or the product itself. No request acts as it.
@@ -61,13 +65,14 @@ SYSTEM = Caller()
 
 def owner_of(job: Job) -> Caller:
     if job.app_user:
-        return Caller(app_user_details=job.options.get("user") or {"identity": job.app_user})
+        details = job.options.get("user") or {"identity": job.app_user}
+        # The gate let them start the job on its thread, which may be another's.
+        return Caller(None, details, {Thread(pk=job.thread_id)} if job.thread_id else set())
     return Caller(job.owner)
 
 
-def _owned_by(user_id: int | None) -> Q:
-    """The app's users share their rows, and the handlers of its `auth` narrow that."""
-    return Q(owner=None) & ~Q(app_user="") if user_id is None else Q(owner=user_id)
+def _owned_by(user_id: int | None, app_user: str) -> Q:
+    return Q(owner=None, app_user=app_user) if user_id is None else Q(owner=user_id)
 
 
 def is_admin(user: AnyUser | None) -> bool:
@@ -120,15 +125,20 @@ def threads_visible_to(caller: Caller) -> QuerySet[Thread]:
 
 def find_own_thread(caller: Caller, thread_id: UUID) -> Thread | None:
     """Without its values."""
-    return next(iter(_own_threads(caller.user_id, thread_id)), None)
+    return next(iter(_own_threads(caller.user_id, caller.app_user, thread_id)), None)
 
 
 @prepared
-def _own_threads(user_id: int | None, thread_id: UUID) -> QuerySet[Thread]:
-    return Thread.objects.filter(_owned_by(user_id), pk=thread_id, deleted_at=None).defer("values")
+def _own_threads(user_id: int | None, app_user: str, thread_id: UUID) -> QuerySet[Thread]:
+    own = Thread.objects.filter(_owned_by(user_id, app_user))
+    return own.filter(pk=thread_id, deleted_at=None).defer("values")
 
 
 def check_owner(caller: Caller, row: Thread | Assistant | Cron) -> None:
     """A reviewer reads every thread, but speaks in none but their own."""
-    if row.owner_id != caller.user_id or not (caller.user or row.app_user):
+    if caller.app_user:
+        is_allowed = row.app_user == caller.app_user or row in caller.shared_rows
+    else:
+        is_allowed = bool(caller.user or row.app_user)
+    if row.owner_id != caller.user_id or not is_allowed:
         raise Forbidden(f"Only its owner may change this {row._meta.verbose_name}.")

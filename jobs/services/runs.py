@@ -30,6 +30,9 @@ from jobs.storage.checkpoint_history import latest_checkpoint_id
 BUDGET = "max_cost_usd"
 # In a request: the most that an app's user may ask for, where an `auth` handler has said so.
 GRANTED_BUDGET = "granted_usd"
+# In a request: the values that a handler has put in `configurable`, and the names to leave out.
+IMPOSED, WITHHELD = "imposed", "withheld"
+SET_BY_AUTH = (GRANTED_BUDGET, IMPOSED, WITHHELD)
 _OPTIONS = (
     *("interrupt_before", "interrupt_after", "strict_resume", "stream_mode", "stream_subgraphs"),
     *("webhook", "multitask_strategy", "cron_id", "request_id", "called_by"),
@@ -72,9 +75,8 @@ def draft_run(
         check_owner(caller, thread)
     if webhook := request.get("webhook"):
         check_webhook(webhook)
-    inherited = {name: each for name, each in assistant.metadata.items() if name != "created_by"}
-    metadata = inherited | request.get("metadata", {})
-    config = _config(assistant, request)
+    metadata = inherited_metadata(assistant) | request.get("metadata", {})
+    config = effective_config(assistant, request)
     job = Job(
         thread=thread,
         is_run=True,
@@ -194,7 +196,11 @@ def _checkpoint(request: RunRequest) -> dict[str, Any]:
     }
 
 
-def _config(assistant: Assistant, request: RunRequest) -> dict[str, Any]:
+def inherited_metadata(assistant: Assistant) -> dict[str, Any]:
+    return {name: each for name, each in assistant.metadata.items() if name != "created_by"}
+
+
+def effective_config(assistant: Assistant, request: RunRequest) -> dict[str, Any]:
     """The run's over the assistant's. A context is kept as `configurable`, and serves as both."""
     given, context = request.get("config", {}), request.get("context", {})
     configurable = callers_keys(given.get("configurable", {}))
@@ -203,17 +209,17 @@ def _config(assistant: Assistant, request: RunRequest) -> dict[str, Any]:
         context.get(k, v) != v or k not in (*context, "user_id") for k, v in configurable.items()
     ):
         raise DomainError("Give either context or config.configurable, not both.", field="context")
-    layers = (
-        assistant.config.get("configurable", {}),
-        assistant.context,
-        request.get("headers", {}),
-        configurable,
-        context,
-    )
+    # A header may be a proxy's word, so the body does not override it.
+    values = assistant.configurable | configurable | context | request.get("headers", {})
+    values = {
+        name: each
+        for name, each in (values | request.get(IMPOSED, {})).items()
+        if name not in request.get(WITHHELD, ())
+    }
     tags = [*assistant.config.get("tags", ()), *given.get("tags", ())]
     config = assistant.config | given
     config |= {
-        "configurable": callers_keys({name: v for layer in layers for name, v in layer.items()}),
+        "configurable": callers_keys(values),
         "metadata": assistant.config.get("metadata", {}) | given.get("metadata", {}),
         "tags": [tag for tag in dict.fromkeys(tags) if not tag.startswith(_STEP_TAGS)],
     }

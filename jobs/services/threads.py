@@ -102,16 +102,25 @@ def update_thread(
 
 
 @transaction.atomic
-def copy_thread(*, caller: Caller, thread_id: UUID, metadata: Mapping[str, Any]) -> Thread:
+def copy_thread(
+    *, caller: Caller, thread_id: UUID, metadata: Mapping[str, Any], copy_id: UUID, ttl: TTL | None
+) -> Thread:
     thread = lock_live_thread(thread_id)
     check_owner(caller, thread)
-    thread.metadata, thread.app_user = thread.metadata | to_jsonable(metadata), caller.app_user
-    return duplicate_thread(thread)
+    if Thread.objects.filter(pk=copy_id).exists():
+        raise Conflict(f"The id {copy_id} is taken.", field="thread_id")
+    thread.metadata, thread.app_user = to_jsonable(metadata), caller.app_user
+    if ttl:
+        thread.ttl_minutes, thread.on_expiry = ttl.minutes, ttl.strategy
+    return duplicate_thread(thread, copy_id=copy_id)
 
 
-def duplicate_thread(thread: Thread, *, with_state: bool = True) -> Thread:
+def duplicate_thread(
+    thread: Thread, *, with_state: bool = True, copy_id: UUID | None = None
+) -> Thread:
     """For the same owner, with its checkpoints and none of its jobs. The caller holds its row."""
-    twin = new_thread(Caller(thread.owner), ttl=TTL(thread.ttl_minutes, thread.on_expiry))
+    ttl = TTL(thread.ttl_minutes, thread.on_expiry)
+    twin = new_thread(Caller(thread.owner), thread_id=copy_id, ttl=ttl)
     twin.app_user, twin.metadata = thread.app_user, thread.metadata
     twin.graph, twin.config = thread.graph, thread.config
     if with_state:

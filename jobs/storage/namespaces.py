@@ -11,7 +11,9 @@ _INNER_DOT = "\ufdd0"
 
 def escaped(labels: Sequence[Any]) -> tuple[Any, ...]:
     """A label that is no text is left for LangGraph to refuse."""
-    return tuple(each.replace(".", _INNER_DOT) if isinstance(each, str) else each for each in labels)
+    return tuple(
+        each.replace(".", _INNER_DOT) if isinstance(each, str) else each for each in labels
+    )
 
 
 def joined(labels: Sequence[str]) -> str:

@@ -1,24 +1,28 @@
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar, cast
 from uuid import uuid4
 
-from django.db.models import Q, QuerySet
+from django.db.models import Q
 from langgraph.pregel import Pregel
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.agent_server import bodies
-from jobs.agent_server.base import ProtocolView
-from jobs.agent_server.replies import assistant_json
+from jobs.agent_server.base import ProtocolView, Search
+from jobs.agent_server.replies import Json, assistant_json
 from jobs.errors import Conflict, DomainError, NotFound
 from jobs.graphs.factories import Graph
 from jobs.graphs.reading import read_graph
 from jobs.graphs.run_config import callers_keys
 from jobs.graphs.schemas import graph_schemas
 from jobs.lib.jsonable import to_jsonable
-from jobs.models import Assistant
+from jobs.models import Assistant, AssistantVersion
 from jobs.services import assistants
+from jobs.services.app_auth.requests import ShownConfig
 from jobs.services.threads import delete_thread
+
+Fields = TypeVar("Fields", bound=bodies.AssistantFields)
 
 COLUMNS = {"assistant_id": "pk", "graph_id": "graph"}
 
@@ -26,31 +30,46 @@ COLUMNS = {"assistant_id": "pk", "graph_id": "graph"}
 class AssistantsView(ProtocolView):
     section = "assistants"
 
-    def assistant(
-        self, id_or_graph: str, action: str = "read", value: dict[str, Any] | None = None
-    ) -> Assistant:
-        found = assistants.find_assistant(self.caller, to_jsonable(id_or_graph))
-        value = {} if value is None else value
-        value["assistant_id"] = found.pk
-        allowed = self.allowed("assistants", action, value)
-        if allowed and not self.visible(allowed).filter(pk=found.pk).exists():
-            raise NotFound(f"There is no assistant {found.pk}.")
-        return found
+    def assistant(self, id_or_graph: str) -> Assistant:
+        return self.gate.assistant(to_jsonable(id_or_graph))
 
-    def visible(self, allowed: Q) -> QuerySet[Assistant]:
-        """A graph's own assistant has nobody's metadata, so no filter could let it through."""
-        return assistants.assistants_visible_to(self.caller).filter(
-            allowed and allowed | Q(is_system=True)
+    def json(self, row: Assistant | AssistantVersion, assistant: Assistant | None = None) -> Json:
+        """Only its maker sees an assistant's secrets."""
+        whole = cast(Assistant, assistant or row)
+        return assistant_json(
+            row, is_shared=whole.is_system or whole.app_user != self.caller.app_user
         )
 
-    def matching(self, search: bodies.AssistantSearch) -> QuerySet[Assistant]:
-        value = {"graph_id": search.graph_id or None, "metadata": dict(search.metadata)}
-        allowed = self.allowed("assistants", "search", value | search.given("limit", "offset"))
+    def authorized_search(self) -> tuple[bodies.AssistantSearch, Search]:
+        sent = self.body(bodies.AssistantSearch)
+        search, allowed = self.authorized(
+            "assistants", "search", sent, graph_id=sent.graph_id or None
+        )
         assistants.add_system_assistants()
-        found = self.visible(allowed).filter(
-            metadata__contains=search.metadata, name__icontains=search.name
+        # An owner that a handler stamps on the search must not hide the graphs' own assistants.
+        wanted = Q(metadata__contains=search.metadata, is_system=False) | Q(
+            metadata__contains=sent.metadata, is_system=True
         )
-        return found.filter(graph=search.graph_id) if search.graph_id else found
+        wanted &= Q(name__icontains=search.name)
+        if search.graph_id:
+            wanted &= Q(graph=search.graph_id)
+        return search, Search(Assistant, allowed, lambda rows: rows.filter(wanted))
+
+    def authorized_fields(
+        self, action: str, body: Fields, stored: Assistant | None = None
+    ) -> tuple[Fields, Q]:
+        """An auth handler sees the config and the context that the assistant is about to have."""
+        if not self.gate.has_handler("assistants", action):
+            return self.authorized("assistants", action, body)
+        settings = _settings(body.given(), stored)
+        config, context = settings["config"], settings["context"]
+        shown = ShownConfig(config | {"configurable": config.get("configurable", {}) | context}, {})
+        key = {"assistant_id": stored.pk} if stored else {}
+        body = self.changed_body(body, shown.fields())
+        body, allowed = self.authorized("assistants", action, body, **key)
+        body.context = shown.values_in(body.given())
+        body.config = bodies.Config.model_validate(body.config.given() | {"configurable": None})
+        return body, allowed
 
     def inspect(self, assistant_id: str, use: Callable[[Graph], Any]) -> tuple[Assistant, Any]:
         assistant = self.assistant(assistant_id)
@@ -68,62 +87,53 @@ class AssistantsView(ProtocolView):
 class CreateView(AssistantsView):
     def post(self, request: Request) -> Response:
         body = self.body(bodies.NewAssistant)
-        value: dict[str, Any] = (
-            {"metadata": {}} | body.given() | {"assistant_id": body.assistant_id or uuid4()}
-        )
-        allowed = self.allowed("assistants", "create", value)
-        made = assistants.create_assistant(
-            caller=self.caller, id=value["assistant_id"], **_fields(value)
-        )
+        if body.assistant_id and self.gate.is_taken(Assistant, body.assistant_id):
+            raise Conflict(f"The id {body.assistant_id} is taken.", field="assistant_id")
+        body.assistant_id = body.assistant_id or uuid4()
+        body, allowed = self.authorized_fields("create", body)
+        key = body.assistant_id or uuid4()
+        made = assistants.create_assistant(caller=self.caller, id=key, **_fields(body))
         if made is None and body.if_exists == "do_nothing":
-            made = self.visible(allowed).filter(pk=value["assistant_id"]).first()
+            made = self.gate.find(Assistant, key, allowed)
         if made is None:
-            raise Conflict(f"The id {value['assistant_id']} is taken.", field="assistant_id")
-        return Response(_json(made))
+            raise Conflict(f"The id {key} is taken.", field="assistant_id")
+        return Response(self.json(made))
 
 
 class SearchView(AssistantsView):
     def post(self, request: Request) -> Response:
-        search = self.body(bodies.AssistantSearch)
+        search, found = self.authorized_search()
         order = search.order(COLUMNS.get(search.sort_by, search.sort_by))
-        return self.page(self.matching(search).order_by(*order), search, _json)
+        return self.search_page(found, search, order, self.json)
 
 
 class CountView(AssistantsView):
     def post(self, request: Request) -> Response:
-        return Response(self.matching(self.body(bodies.AssistantSearch)).count())
+        return self.search_count(self.authorized_search()[1])
 
 
 class AssistantView(AssistantsView):
     def get(self, request: Request, assistant_id: str) -> Response:
-        return Response(_json(self.assistant(assistant_id, value={"metadata": {}})))
+        return Response(self.json(self.assistant(assistant_id)))
 
     def patch(self, request: Request, assistant_id: str) -> Response:
-        value: dict[str, Any] = {"metadata": {}} | self.body(bodies.AssistantFields).given()
-        assistant = self.assistant(assistant_id, "update", value)
-        changes = _fields(value)
-        # Each stands for the other, so a new one must not leave the old values in force.
-        if "context" in changes and "config" not in changes:
-            changes["config"] = {k: v for k, v in assistant.config.items() if k != "configurable"}
-        elif "configurable" in changes.get("config", {}):
-            changes.setdefault("context", {})
-        return Response(
-            _json(
-                assistants.update_assistant(
-                    caller=self.caller, assistant_id=assistant.pk, **changes
-                )
-            )
-        )
+        body, stored = self.body(bodies.AssistantFields), self.assistant(assistant_id)
+        body, allowed = self.authorized_fields("update", body, stored)
+        if not self.gate.find(Assistant, stored.pk, allowed):
+            raise NotFound(f"There is no assistant {stored.pk}.")
+        changes = _fields(body)
+        if changes.keys() & {"config", "context"}:
+            changes |= _settings(changes, stored)
+        updated = assistants.update_assistant(caller=self.caller, assistant_id=stored.pk, **changes)
+        return Response(self.json(updated))
 
     def delete(self, request: Request, assistant_id: str) -> Response:
-        assistant, threads = self.assistant(assistant_id, "delete"), []
-        if self.query(bodies.AssistantDeletion).delete_threads:
-            own = self.threads(self.allowed("threads", "delete", {})).filter(self.caller.owns)
-            threads = list(
-                own.filter(metadata__contains={"assistant_id": str(assistant.pk)}).defer("values")
-            )
+        assistant, threads = self.gate.get(Assistant, self.assistant(assistant_id).pk, "delete"), []
+        if self.query(bodies.AssistantDeletion).delete_threads and not assistant.is_system:
+            used = Q(metadata__contains={"assistant_id": str(assistant.pk)})
+            threads = self.gate.threads_for("delete", {}, used)
         assistants.delete_assistant(caller=self.caller, assistant_id=assistant.pk)
-        for thread in filter(self.may_read, threads):
+        for thread in threads:
             delete_thread(caller=self.caller, thread=thread)
         return Response(status=204)
 
@@ -131,25 +141,20 @@ class AssistantView(AssistantsView):
 class VersionsView(AssistantsView):
     def post(self, request: Request, assistant_id: str) -> Response:
         search, assistant = self.body(bodies.VersionSearch), self.assistant(assistant_id)
-        versions = assistant.versions.filter(metadata__contains=search.metadata).order_by(
-            "-version"
-        )
+        versions = assistant.versions.filter(metadata__contains=search.metadata)
         return self.page(
-            versions, search, lambda row: assistant_json(row, is_shared=assistant.is_system)
+            versions.order_by("-version"), search, partial(self.json, assistant=assistant)
         )
 
 
 class LatestView(AssistantsView):
     def post(self, request: Request, assistant_id: str) -> Response:
-        version = self.body(bodies.VersionChoice).version
-        assistant = self.assistant(assistant_id, "update", {"version": version, "metadata": {}})
-        return Response(
-            _json(
-                assistants.use_version(
-                    caller=self.caller, assistant_id=assistant.pk, version=version
-                )
-            )
-        )
+        body, key = self.body(bodies.VersionChoice), self.assistant(assistant_id).pk
+        body, allowed = self.authorized("assistants", "update", body, assistant_id=key, metadata={})
+        if not self.gate.find(Assistant, key, allowed):
+            raise NotFound(f"There is no assistant {key}.")
+        chosen = assistants.use_version(caller=self.caller, assistant_id=key, version=body.version)
+        return Response(self.json(chosen))
 
 
 class GraphView(AssistantsView):
@@ -187,14 +192,20 @@ class SubgraphsView(AssistantsView):
         )
 
 
-def _json(assistant: Assistant) -> dict[str, Any]:
-    return assistant_json(assistant, is_shared=assistant.is_system)
+def _fields(body: bodies.AssistantFields) -> Json:
+    given = body.given("name", "description", "config", "context", "metadata")
+    fields = {name: each for name, each in given.items() if each != ""}
+    return dict(to_jsonable(fields | ({"graph": body.graph_id} if body.graph_id else {})))
 
 
-def _fields(value: dict[str, Any]) -> dict[str, Any]:
-    """From a request that an auth handler may have changed."""
-    names = ("name", "description", "config", "context", "metadata")
-    fields = {name: value[name] for name in names if value.get(name) not in (None, "")}
-    return dict(
-        to_jsonable(fields | ({"graph": value["graph_id"]} if value.get("graph_id") else {}))
-    )
+def _settings(given: Json, stored: Assistant | None) -> Json:
+    """The config and the context after a change.
+
+    Each stands for the other, so a new one must not leave the old values in force.
+    """
+    config, context = (stored.config, stored.context) if stored else ({}, {})
+    if "context" in given:
+        config = {name: each for name, each in config.items() if name != "configurable"}
+    elif "configurable" in given.get("config", {}):
+        context = {}
+    return {"config": given.get("config", config), "context": given.get("context", context)}

@@ -1,134 +1,126 @@
-from typing import Any
-from uuid import UUID, uuid4
+from uuid import UUID
 
-from django.db.models import QuerySet
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.agent_server import bodies
-from jobs.agent_server.base import uuid_of
-from jobs.agent_server.replies import cron_json
+from jobs.agent_server.base import Search, uuid_of
+from jobs.agent_server.replies import Json, cron_json
 from jobs.agent_server.views.runs import RunsView
 from jobs.errors import NotFound
 from jobs.models import Cron, Thread, system_assistant_id
 from jobs.privacy.redaction import with_secrets_kept
 from jobs.services import crons
-from jobs.services.app_auth.handlers import WatchedMetadata
+from jobs.services.app_auth.requests import ShownRun, allow_run, changed
 from jobs.services.assistants import graphs_of
+from jobs.services.runs import IMPOSED, WITHHELD
 
 COLUMNS = {"cron_id": "pk", "next_run_date": "next_run_at"}
 TIMING = ("schedule", "timezone", "end_time", "enabled")
 
 
 class CronsView(RunsView):
-    def cron(self, cron_id: str, action: str, value: dict[str, Any]) -> Cron:
-        value["cron_id"] = key = uuid_of(cron_id, "cron_id")
-        allowed = self.allowed("crons", action, value)
-        if (cron := Cron.objects.filter(self.caller.owns, allowed, pk=key).first()) is None:
-            raise NotFound(f"There is no cron {key}.")
-        return cron
+    def cron(self, cron_id: str, action: str = "read") -> Cron:
+        return self.gate.get(Cron, uuid_of(cron_id, "cron_id"), action)
 
-    def matching_crons(self, search: bodies.CronSearch) -> QuerySet[Cron]:
+    def authorized_crons(self) -> tuple[bodies.CronSearch, Search]:
+        search = self.body(bodies.CronSearch)
+        shown = {"assistant_id": self.assistant_key(search), "thread_id": search.thread_id}
+        search, allowed = self.authorized("crons", "search", search, **shown)
         filters = search.given("thread_id", "enabled") | {"metadata__contains": search.metadata}
-        if name := search.assistant_id:
-            is_graph = name in graphs_of(self.caller)
-            filters["assistant"] = (
-                system_assistant_id(name) if is_graph else uuid_of(name, "assistant_id")
-            )
-        value = {"assistant_id": filters.get("assistant"), "thread_id": search.thread_id}
-        allowed = self.allowed(
-            "crons", "search", value | {"limit": search.limit, "offset": search.offset}
+        if key := self.assistant_key(search):
+            filters["assistant"] = key
+        return search, Search(
+            Cron, allowed, lambda rows: rows.filter(**filters).select_related("owner")
         )
-        return Cron.objects.filter(self.caller.owns, allowed, **filters).select_related("owner")
 
-    def value_of(self, body: bodies.CronChange, metadata: WatchedMetadata) -> dict[str, Any]:
-        """For an auth handler, which may set the metadata in either place."""
-        payload = {
+    def assistant_key(self, search: bodies.CronSearch) -> UUID | None:
+        if (name := str(search.assistant_id)) in graphs_of(self.caller):
+            return system_assistant_id(name)
+        return uuid_of(name, "assistant_id") if name else None
+
+    def authorized_fields(
+        self, action: str, body: bodies.CronChange, cron: Cron, payload: Json
+    ) -> tuple[Json, Thread | None]:
+        """The cron's fields, as its own handler and that of its runs have left them.
+
+        Nobody is there to refuse when it fires, so its runs are put to their handler now.
+        """
+        asked = payload = self.without_forged_headers(payload, cron.assistant)
+        value: Json = {"cron_id": cron.pk, "thread_id": cron.thread_id, "user_id": self.caller.name}
+        if self.gate.has_handler("crons", action):
+            shown, timing = ShownRun(self.caller, cron.assistant, payload), body.given(*TIMING)
+            value |= timing | {"payload": shown.fields(), "metadata": shown.metadata}
+            allowed = self.gate.ask("crons", action, value)
+            # The handler may have set the metadata in either place.
+            metadata = value["payload"]["metadata"] | shown.metadata.set_by_handler(
+                value["metadata"]
+            )
+            payload, _ = shown.take(value["payload"], metadata)
+            changes = changed(timing, {name: value[name] for name in TIMING if name in value})
+            body = self.changed_body(body, changes)
+        else:
+            allowed = self.gate.ask("crons", action, value)
+        if action == "update" and not self.gate.find(Cron, cron.pk, allowed):
+            raise NotFound(f"There is no cron {cron.pk}.")
+        run = allow_run(self.gate, cron.assistant, cron.thread_id, payload)
+        thread = self.gate.find(Thread, cron.thread_id, run.threads) if cron.thread_id else None
+        if cron.thread_id and not thread:
+            raise NotFound(f"There is no thread {cron.thread_id}.")
+        payload = self.checked(body, asked, run.request)
+        fields = {"metadata": payload.pop("metadata", {}), "assistant": run.assistant}
+        return body.given(*TIMING) | fields | {"payload": payload}, thread
+
+    def payload_of(self, body: bodies.CronChange) -> Json:
+        return {
             k: v for k, v in self.run_request(body).items() if k not in (*TIMING, "assistant_id")
         }
-        return {
-            "payload": payload | {"metadata": metadata},
-            "metadata": metadata,
-            **body.given("schedule", "end_time"),
-        }
-
-    def allow_runs(
-        self, assistant_id: UUID, thread_id: UUID | None, value: dict[str, Any]
-    ) -> Thread | None:
-        """Nobody is there to be asked about when it fires, so its runs are allowed now or never."""
-        run = {
-            "assistant_id": assistant_id,
-            "thread_id": thread_id,
-            "metadata": value["metadata"],
-            "kwargs": {"config": {}} | value["payload"],
-        }
-        thread = self.thread(str(thread_id), "create_run", run) if thread_id else None
-        if thread is None:
-            self.allowed("threads", "create_run", run)
-        value["metadata"], value["payload"] = run["metadata"], run["kwargs"]
-        return thread
-
-    def fields_of(
-        self, body: bodies.CronChange, value: dict[str, Any], asked: WatchedMetadata
-    ) -> dict[str, Any]:
-        metadata = value["payload"]["metadata"] | asked.set_by_handler(value["metadata"])
-        payload, _ = self.as_authorized(value["payload"], metadata, asked)
-        return body.given(*TIMING) | {"metadata": payload.pop("metadata"), "payload": payload}
 
 
 class CreateView(CronsView):
     def post(self, request: Request, thread_id: str | None = None) -> Response:
         body = self.body(bodies.NewCron)
-        asked = WatchedMetadata(body.metadata)
-        assistant = self.runnable(body.assistant_id)
-        key = uuid_of(thread_id, "thread_id") if thread_id else None
-        value = self.value_of(body, asked) | {
-            "cron_id": uuid4(),
-            "thread_id": key,
-            "user_id": self.caller.name,
-        }
-        self.allowed("crons", "create", value)
-        thread = self.allow_runs(assistant.pk, key, value)
-        cron = crons.create_cron(
-            caller=self.caller,
-            assistant=assistant,
-            thread=thread,
-            id=value["cron_id"],
-            **self.fields_of(body, value, asked),
+        draft = Cron(
+            assistant=self.gate.assistant_to_run(body.assistant_id),
+            thread_id=uuid_of(thread_id, "thread_id") if thread_id else None,
         )
+        fields, thread = self.authorized_fields("create", body, draft, self.payload_of(body))
+        cron = crons.create_cron(caller=self.caller, id=draft.pk, thread=thread, **fields)
         return Response(cron_json(cron))
 
 
 class SearchView(CronsView):
     def post(self, request: Request) -> Response:
-        search = self.body(bodies.CronSearch)
+        search, found = self.authorized_crons()
         order = search.order(COLUMNS.get(search.sort_by, search.sort_by))
-        return self.page(self.matching_crons(search).order_by(*order), search, cron_json)
+        return self.search_page(found, search, order, cron_json)
 
 
 class CountView(CronsView):
     def post(self, request: Request) -> Response:
-        return Response(self.matching_crons(self.body(bodies.CronSearch)).count())
+        return self.search_count(self.authorized_crons()[1])
 
 
 class CronView(CronsView):
     def get(self, request: Request, cron_id: str) -> Response:
-        return Response(cron_json(self.cron(cron_id, "read", {})))
+        return Response(cron_json(self.cron(cron_id)))
 
     def patch(self, request: Request, cron_id: str) -> Response:
-        body = self.body(bodies.CronChange)
-        asked = WatchedMetadata(body.metadata)
-        value = self.value_of(body, asked)
-        cron = self.cron(cron_id, "update", value)
-        value["payload"] = crons.asked_for(cron) | with_secrets_kept(value["payload"], cron.payload)
-        self.allow_runs(cron.assistant_id, cron.thread_id, value)
-        changes = self.fields_of(body, value, asked)
+        body, cron = self.body(bodies.CronChange), self.cron(cron_id)
+        stored = crons.asked_for(cron)
+        if cron.app_user != self.caller.app_user:  # It will run as whoever changed it last.
+            stored.pop("headers", None)
+        elif not body.given("config", "context"):  # What a handler made of them still holds.
+            stored |= {k: v for k, v in cron.payload.items() if k in (IMPOSED, WITHHELD)}
+        payload = stored | with_secrets_kept(self.payload_of(body), cron.payload)
+        changes, _ = self.authorized_fields("update", body, cron, payload)
+        changes["assistant_id"] = changes.pop("assistant").pk
         if "end_time" in request.data:  # Here, null takes it away.
-            changes["end_time"] = body.end_time
+            changes.setdefault("end_time", None)
         return Response(
             cron_json(crons.update_cron(caller=self.caller, cron_id=cron.pk, **changes))
         )
 
     def delete(self, request: Request, cron_id: str) -> Response:
-        crons.delete_cron(caller=self.caller, cron=self.cron(cron_id, "delete", {}))
+        crons.delete_cron(caller=self.caller, cron=self.cron(cron_id, "delete"))
         return Response(status=204)

@@ -1,4 +1,4 @@
-from fnmatch import fnmatch
+from contextlib import suppress
 from typing import Any
 from uuid import uuid4
 
@@ -10,31 +10,28 @@ from rest_framework.response import Response
 
 from jobs.agent_server import bodies
 from jobs.agent_server.base import uuid_of
-from jobs.agent_server.replies import RUN_STATUSES, run_json
+from jobs.agent_server.replies import RUN_STATUSES, Json, run_json
 from jobs.agent_server.streams import run_headers, run_result, run_stream
-from jobs.agent_server.views.assistants import AssistantsView
-from jobs.errors import InvalidInput, NotFound
+from jobs.agent_server.views.threads import ThreadsView, ttl_of
+from jobs.errors import Conflict, InvalidInput, NotFound
 from jobs.graphs.server_config import server_config
 from jobs.http import IN_PROCESS_JOB
-from jobs.lib.jsonable import to_jsonable
 from jobs.models import Assistant, Job, Thread
 from jobs.services import runs
-from jobs.services.app_auth.handlers import WatchedMetadata
-from jobs.services.assistants import find_assistant
+from jobs.services.app_auth.requests import allow_run, changed
 from jobs.services.threads import create_thread
 from jobs.services.turns import lock_threads
 from jobs.states import ACTIVE_STATUSES, ErrorCode
 
 MOST_IN_A_BATCH = 1000
-# Never a graph's business, whatever the manifest's patterns say.
-_OUR_HEADERS = ("x-api-key", "authorization", "cookie")
+_CREDENTIALS = ("x-api-key", "authorization", "proxy-authorization", "cookie")
 
 
-class RunsView(AssistantsView):
+class RunsView(ThreadsView):
     section = "runs"
 
     def start(self, thread_id: str | None, body: bodies.NewRun) -> Job:
-        assistant, job_id = self.runnable(body.assistant_id), uuid4()
+        assistant, job_id = self.gate.assistant_to_run(body.assistant_id), uuid4()
         key = named = uuid_of(thread_id, "thread_id") if thread_id else None
         # A `RemoteGraph` passes on the config of the job that it runs in.
         passed_on = body.config.configurable
@@ -45,78 +42,67 @@ class RunsView(AssistantsView):
             "request_id": self.request.headers.get("X-Request-Id", "")[:200],
             "called_by": in_process or str(passed_on.get("job_id", ""))[:36],
         }
-        asked = WatchedMetadata(body.metadata)
-        value: dict[str, Any] = {
-            "assistant_id": assistant.pk,
-            "thread_id": key,
-            "run_id": job_id,
-            "status": "pending",
-            "metadata": asked,
-            "multitask_strategy": body.multitask_strategy,
-            "if_not_exists": body.if_not_exists,
-            "after_seconds": body.after_seconds,
-            "kwargs": {"config": {}} | request,
-        }
-        allowed = self.allowed("threads", "create_run", value)
-        request, added = self.as_authorized(value["kwargs"], value["metadata"], asked)
-        thread = key and self.find_thread(key, allowed)
-        if thread and not self.may_read(thread):
-            raise NotFound(f"There is no thread {key}.")
-        stamp = None
-        if key and not thread and body.if_not_exists == "create":
-            stamp = {"thread_id": key, "metadata": added}
-            self.allowed("threads", "create", stamp)
+        request = self.without_forged_headers(request, assistant)
+        run = allow_run(self.gate, assistant, key, request, job_id)
+        request = self.checked(body, request, run.request)
+        thread, new = key and self.gate.find(Thread, key, run.threads), None
+        if key and not thread and request.get("if_not_exists") == "create":
+            new = bodies.NewThread(thread_id=key, metadata=run.stamp, if_exists="do_nothing")
+            try:
+                new, _ = self.authorized_new_thread(new)
+            except Conflict:
+                new = None
         with transaction.atomic(savepoint=False):
-            if stamp:
+            if key and new:
                 made, is_new = create_thread(
                     caller=self.caller,
                     thread_id=key,
-                    metadata=stamp["metadata"],
+                    metadata=new.metadata,
+                    ttl=ttl_of(new),
                     parent_id=None if key == named else named,
                 )
-                is_allowed = is_new or (
-                    self.threads(allowed).filter(pk=made.pk).exists() and self.may_read(made)
-                )
-                thread = made if is_allowed else None
+                thread = made if is_new else self.gate.find(Thread, key, run.threads)
             if key and not thread:
                 raise NotFound(f"There is no thread {key}.")
             return runs.start_run(
                 caller=self.caller,
-                assistant=assistant,
+                assistant=run.assistant,
                 thread=thread or None,
                 request=request,
                 job_id=job_id,
-                thread_metadata=added,
+                thread_metadata=run.stamp,
             )
-
-    def runnable(self, id_or_graph: str) -> Assistant:
-        """Any user may run a served graph, even where a handler keeps them from assistants."""
-        found = find_assistant(self.caller, id_or_graph)
-        return found if found.is_system or self.caller.user else self.assistant(id_or_graph)
 
     def run_request(self, body: bodies.RunFields) -> dict[str, Any]:
         if body.durability != "sync" or not body.checkpoint_during:
             self.ignored.update(body.given("durability", "checkpoint_during"))
         patterns = server_config().http.configurable_headers
+        # Only an app can ask for its own users' credentials, and only by their exact name.
+        named = [each.lower() for each in patterns.includes] if self.caller.app_user else []
         headers = {
             name: value
             for name, value in ((n.lower(), v) for n, v in self.request.headers.items())
-            if any(fnmatch(name, pattern.lower()) for pattern in patterns.includes)
-            and not any(fnmatch(name, pattern.lower()) for pattern in patterns.excludes)
-            and not (name in _OUR_HEADERS and self.caller.user)
+            if patterns.match(name) and (name in named or name not in _CREDENTIALS)
         }
         return body.given() | ({"headers": headers} if headers else {})
 
-    def as_authorized(
-        self, request: Any, metadata: Any, asked: WatchedMetadata
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The request as an auth handler has left it, and the metadata that the handler set."""
-        if self.caller.user:
-            return request, {}
-        request, metadata = to_jsonable(request), to_jsonable(metadata or {})
-        added = asked.set_by_handler(metadata)
-        granted = {runs.GRANTED_BUDGET: added[runs.BUDGET]} if runs.BUDGET in added else {}
-        return request | granted | {"metadata": metadata}, added
+    def without_forged_headers(self, request: Json, assistant: Assistant) -> Json:
+        """An app's user cannot supply the value of a header that a proxy has left out."""
+        patterns = server_config().http.configurable_headers
+        is_from_graph = IN_PROCESS_JOB in self.request.META.get("asgi.scope", {})
+        if not self.caller.app_user or is_from_graph or "*" in patterns.includes:
+            return request
+        sent = {*request.get("config", {}).get("configurable", {}), *request.get("context", {})}
+        sent |= set() if assistant.is_system else set(assistant.configurable)
+        trusted = {*request.get("headers", {}), *request.get(runs.IMPOSED, {})}
+        withheld = {*filter(patterns.match, sent - trusted), *request.get(runs.WITHHELD, ())}
+        return request | {runs.WITHHELD: sorted(withheld)} if withheld else request
+
+    def checked(self, body: bodies.RunFields, before: Json, after: Json) -> Json:
+        """`after`, with the fields that an auth handler has changed read as a client's are."""
+        changes = changed(before, after)
+        names = changes.keys() & type(body).model_fields.keys()
+        return after | self.changed_body(body, changes).given(*names) if names else after
 
     def run(
         self,
@@ -129,12 +115,13 @@ class RunsView(AssistantsView):
         job = Job.objects.filter(pk=key, left_thread=False).defer("output").first()
         thread_id = thread_id or (str(job.thread_id) if job and job.thread_id else None)
         if thread_id:
-            thread = self.thread(
-                thread_id, action, {**(value or {}), "run_id": key}, stateless_too=True
-            )
-            if job and job.thread_id == thread.pk:
-                job.thread = thread
-                return job
+            thread_key, value = uuid_of(thread_id, "thread_id"), {} if value is None else value
+            value["run_id"] = key
+            with suppress(NotFound):  # Its message would name the thread of another's run.
+                thread = self.gate.get(Thread, thread_key, action, value, stateless_too=True)
+                if job and job.thread_id == thread.pk:
+                    job.thread = thread
+                    return job
         raise NotFound(f"There is no run {key}.")
 
 
@@ -218,9 +205,11 @@ class JoinStreamView(JoinView):
 
 class CancelView(RunsView):
     def post(self, request: Request, thread_id: str, run_id: str) -> Response:
-        action = self.query(bodies.Cancellation).action
-        job = self.run(thread_id, run_id, "update", {"action": action, "metadata": {}})
-        if not runs.cancel_run(caller=self.caller, job=job, roll_back=action == "rollback"):
+        value: Json = {"action": self.query(bodies.Cancellation).action, "metadata": {}}
+        job = self.run(thread_id, run_id, "update", value)
+        if not runs.cancel_run(
+            caller=self.caller, job=job, roll_back=value["action"] == "rollback"
+        ):
             raise NotFound("The run has already ended.")
         return Response(status=204)
 
@@ -230,19 +219,18 @@ class CancelManyView(RunsView):
         action, body = self.query(bodies.Cancellation).action, self.body(bodies.BulkCancellation)
         if not (body.status or body.run_ids):
             raise InvalidInput("Give a status, or run_ids.")
-        key = uuid_of(body.thread_id, "thread_id") if body.thread_id else None
-        allowed = self.allowed(
-            "threads", "update", {"thread_id": key, "action": action, "metadata": {}}
-        )
-        threads = self.threads(allowed).filter(self.caller.owns, *([Q(pk=key)] if key else []))
-        jobs = Job.objects.filter(thread__in=threads.values("pk"), status__in=ACTIVE_STATUSES)
+        jobs = Job.objects.filter(status__in=ACTIVE_STATUSES)
+        if body.thread_id:
+            jobs = jobs.filter(thread=uuid_of(body.thread_id, "thread_id"))
         jobs = jobs.filter(pk__in=body.run_ids) if body.run_ids else jobs
         jobs = _with_status(jobs, None if body.status == "all" else body.status)
+        value: Json = {"action": action, "metadata": {}}
+        threads = self.gate.threads_for("update", value, Q(pk__in=jobs.values("thread")))
         # Newest first, or each would get its thread's turn before it is cancelled.
+        jobs = jobs.filter(thread__in=threads).defer("input", "output").order_by("-created_at")
         cancelled = [
             runs.cancel_run(caller=self.caller, job=job, roll_back=action == "rollback")
-            for job in jobs.defer("input", "output").order_by("-created_at")
-            if job.thread and self.may_read(job.thread)
+            for job in jobs
         ]
         if body.run_ids and not any(cancelled):
             raise NotFound("None of those runs is unfinished.")

@@ -1,28 +1,37 @@
-from typing import Any
+from collections.abc import Sequence
+from copy import deepcopy
 
 from langgraph.store.base import InvalidNamespaceError
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.agent_server import bodies
-from jobs.agent_server.base import ProtocolView
+from jobs.agent_server.base import ProtocolView, Shaped
 from jobs.errors import InvalidInput, Unavailable
-from jobs.graphs.stores import EmbeddingFailed, open_store
+from jobs.graphs.stores import EmbeddingFailed
+from jobs.services.app_auth.requests import changed
+from jobs.storage.namespaces import joined, split
 from jobs.storage.store import Store, StoreInputError
 
 
 class StoreView(ProtocolView):
     section = "store"
 
-    @property
-    def store(self) -> Store:
-        return open_store(self.caller.store_scope)
-
-    def authorized(self, action: str, namespace: Any, **value: Any) -> dict[str, Any]:
-        """An auth handler keeps the app's users apart by refusing, or by changing the namespace."""
-        value["namespace"] = None if namespace is None else tuple(namespace)
-        self.allowed("store", action, value)
-        return value | {"namespace": tuple(value["namespace"] or ())}
+    def authorized_store(
+        self, action: str, body: Shaped, labels: Sequence[str], *names: str
+    ) -> tuple[Store, tuple[str, ...], Shaped]:
+        """The store, the namespace and the body, as an auth handler has left them."""
+        # An address is its labels joined by dots, so only the caller's own name may hold one.
+        if dotted := [each for each in labels if "." in each and each != self.caller.name]:
+            raise InvalidInput(
+                f"Namespace labels cannot contain periods ('.'), as {dotted[0]!r} does."
+            )
+        before = body.given() | {name: getattr(body, name) for name in names}
+        before = {k: v for k, v in before.items() if k not in ("namespace_prefix", "prefix")}
+        value = deepcopy(before) | {"namespace": tuple(labels)}
+        store = self.gate.store(action, value)
+        namespace = tuple(value.pop("namespace", None) or ())
+        return store, namespace, self.changed_body(body, changed(before, value))
 
     def handle_exception(self, error: Exception) -> Response:
         if isinstance(error, InvalidNamespaceError | StoreInputError):
@@ -34,49 +43,38 @@ class StoreView(ProtocolView):
 
 class ItemView(StoreView):
     def get(self, request: Request) -> Response:
-        query = self.query(bodies.ItemQuery)
-        item = self.authorized(
-            "get", query.namespace.split(".") if query.namespace else (), key=query.key
+        query, name = self.query(bodies.ItemQuery), self.caller.name
+        labels = split(f".{query.namespace}.".replace(f".{name}.", f".{joined([name])}")[1:])
+        store, namespace, query = self.authorized_store(
+            "get", query, labels if query.namespace else ()
         )
-        found = self.store.get(item["namespace"], item["key"], refresh_ttl=query.refresh_ttl)
+        found = store.get(namespace, query.key, refresh_ttl=query.refresh_ttl)
         return Response(found and found.dict())
 
     def put(self, request: Request) -> Response:
         body = self.body(bodies.NewItem)
-        item = self.authorized(
-            "put", body.namespace, key=body.key, value=body.value, index=body.index
-        )
-        self.store.put(
-            item["namespace"], item["key"], item["value"], item["index"], **body.given("ttl")
-        )
+        store, namespace, body = self.authorized_store("put", body, body.namespace, "index")
+        store.put(namespace, body.key, body.value, body.index, **body.given("ttl"))
         return Response(status=204)
 
     def delete(self, request: Request) -> Response:
         body = self.body(bodies.ItemAddress)
-        item = self.authorized("delete", body.namespace, key=body.key)
-        self.store.delete(item["namespace"], item["key"])
+        store, namespace, body = self.authorized_store("delete", body, body.namespace)
+        store.delete(namespace, body.key)
         return Response(status=204)
 
 
 class SearchView(StoreView):
     def post(self, request: Request) -> Response:
-        body = self.body(bodies.ItemSearch)
-        options = {name: getattr(body, name) for name in ("filter", "query", "limit", "offset")}
-        search = self.authorized("search", body.namespace_prefix, **options)
-        found = self.store.search(
-            search["namespace"],
-            refresh_ttl=body.refresh_ttl,
-            **{name: search[name] for name in options},
-        )
-        return Response({"items": [item.dict() for item in found]})
+        body, names = self.body(bodies.ItemSearch), ("filter", "query", "limit", "offset")
+        store, prefix, body = self.authorized_store("search", body, body.namespace_prefix, *names)
+        options = {name: getattr(body, name) for name in (*names, "refresh_ttl")}
+        return Response({"items": [item.dict() for item in store.search(prefix, **options)]})
 
 
 class NamespacesView(StoreView):
     def post(self, request: Request) -> Response:
-        body = self.body(bodies.NamespaceSearch)
-        options = {name: getattr(body, name) for name in ("suffix", "max_depth", "limit", "offset")}
-        search = self.authorized("list_namespaces", body.prefix or None, **options)
-        found = self.store.list_namespaces(
-            prefix=search["namespace"], **{name: search[name] for name in options}
-        )
-        return Response({"namespaces": found})
+        body, names = self.body(bodies.NamespaceSearch), ("suffix", "max_depth", "limit", "offset")
+        store, prefix, body = self.authorized_store("list_namespaces", body, body.prefix, *names)
+        options = {name: getattr(body, name) for name in names}
+        return Response({"namespaces": store.list_namespaces(prefix=prefix, **options)})

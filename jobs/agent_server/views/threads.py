@@ -2,17 +2,17 @@ import re
 from typing import Any, cast
 from uuid import uuid4
 
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 from django.http import HttpResponseBase
 from langgraph.types import StateUpdate
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from jobs.agent_server import bodies
-from jobs.agent_server.base import ProtocolView, selected
+from jobs.agent_server.base import ProtocolView, Search, selected, uuid_of
 from jobs.agent_server.replies import thread_json
 from jobs.agent_server.streams import thread_stream
-from jobs.errors import Conflict, InvalidInput
+from jobs.errors import Conflict, InvalidInput, NotFound
 from jobs.graphs.commands import checkpointable, command_of
 from jobs.graphs.encoding import checkpoint_json, state_json
 from jobs.lib.jsonable import to_jsonable
@@ -32,40 +32,42 @@ class ThreadsView(ProtocolView):
     def json(self, thread: Thread, *, with_values: bool = True) -> dict[str, Any]:
         return thread_json(state.refreshed(self.caller, thread), with_values=with_values)
 
-    def matching(self, search: bodies.ThreadSearch) -> QuerySet[Thread]:
-        value: dict[str, Any] = (
-            {"values": {}, "status": None} | search.given() | {"metadata": dict(search.metadata)}
-        )
-        found = self.threads(self.allowed("threads", "search", value)).filter(is_temporary=False)
+    def authorized_new_thread(self, body: bodies.NewThread) -> tuple[bodies.NewThread, Q]:
+        """The handler is shown the id that the thread gets, and never one that is hidden."""
+        if self.gate.has_handler("threads", "create"):
+            if body.thread_id and self.gate.is_taken(Thread, body.thread_id):
+                raise Conflict(f"The id {body.thread_id} is taken.", field="thread_id")
+            body.thread_id = body.thread_id or uuid4()
+        return self.authorized("threads", "create", body)
+
+    def authorized_search(self) -> tuple[bodies.ThreadSearch, Search]:
+        sent = self.body(bodies.ThreadSearch)
+        search, allowed = self.authorized("threads", "search", sent, status=sent.status)
         filters = {
             "metadata__contains": search.metadata,
             "pk__in": search.ids,
             "status": search.status,
         }
-        found = found.filter(**{name: each for name, each in filters.items() if each})
-        return containing(found, "values", search.values) if search.values else found
+
+        def narrow(rows: QuerySet[Thread]) -> QuerySet[Thread]:
+            rows = rows.filter(is_temporary=False, **{k: v for k, v in filters.items() if v})
+            rows = containing(rows, "values", search.values) if search.values else rows
+            return rows if search.shows_values else rows.defer("values")
+
+        return search, Search(Thread, allowed, narrow)
 
 
 class CreateView(ThreadsView):
     def post(self, request: Request) -> Response:
         body = self.body(bodies.NewThread)
-        value = {
-            "thread_id": body.thread_id or uuid4(),
-            "metadata": body.metadata,
-            "if_exists": body.if_exists,
-        }
-        allowed = self.allowed("threads", "create", value)
+        body, allowed = self.authorized_new_thread(body)
         thread, is_new = threads.create_thread(
-            caller=self.caller,
-            thread_id=body.thread_id,
-            metadata=value.get("metadata"),
-            ttl=_ttl(body),
+            caller=self.caller, thread_id=body.thread_id, metadata=body.metadata, ttl=ttl_of(body)
         )
         if not is_new:
-            own = self.threads(allowed).filter(self.caller.owns, pk=thread.pk)
-            if body.if_exists == "raise" or not own.exists():
+            is_ours = body.if_exists == "do_nothing" and thread.owner_id == self.caller.user_id
+            if not (is_ours and self.gate.find(Thread, thread.pk, allowed)):
                 raise Conflict(f"The id {thread.pk} is taken.", field="thread_id")
-            thread = self.thread(str(thread.pk))
         elif body.supersteps:
             self._fill(thread, body.supersteps)
         return Response(self.json(thread))
@@ -90,45 +92,38 @@ class CreateView(ThreadsView):
 
 class SearchView(ThreadsView):
     def post(self, request: Request) -> Response:
-        search = self.body(bodies.ThreadSearch)
+        search, found = self.authorized_search()
         if bad := next(
             (path for path in search.extract.values() if not _PATH.fullmatch(path)), None
         ):
             raise InvalidInput(
                 f"{bad!r} is not a path such as values.messages[-1].", field="extract"
             )
-        with_values = bool(not search.select or search.extract) or any(
-            name.startswith("values") for name in search.select or ()
-        )
 
         def as_json(thread: Thread) -> dict[str, Any]:
-            shown = self.json(thread, with_values=with_values)
+            shown = self.json(thread, with_values=search.shows_values)
             extracted = {name: _extract(shown, path) for name, path in search.extract.items()}
             return shown | ({"extracted": extracted} if extracted else {})
 
         columns = _SORT_COLUMNS.get(search.sort_by, [search.sort_by])
-        found = self.matching(search).order_by(*search.order(*columns))
-        return self.page(found if with_values else found.defer("values"), search, as_json)
+        return self.search_page(found, search, search.order(*columns), as_json)
 
 
 class CountView(ThreadsView):
     def post(self, request: Request) -> Response:
-        return Response(self.matching(self.body(bodies.ThreadSearch)).count())
+        return self.search_count(self.authorized_search()[1])
 
 
 class PruneView(ThreadsView):
     def post(self, request: Request) -> Response:
-        body, pruned = self.body(bodies.Pruning), 0
-        for thread_id in dict.fromkeys(body.thread_ids):
-            own = self.threads(self.allowed("threads", "delete", {"thread_id": thread_id}))
-            thread = own.filter(self.caller.owns, pk=thread_id).defer("values").first()
-            if thread and self.may_read(thread):
-                if body.strategy == "delete":
-                    threads.delete_thread(caller=self.caller, thread=thread)
-                else:
-                    threads.drop_history(caller=self.caller, thread_id=thread.pk)
-                pruned += 1
-        return Response({"pruned_count": pruned})
+        body = self.body(bodies.Pruning)
+        found = self.gate.threads_for("delete", {}, Q(pk__in=body.thread_ids))
+        for thread in found:
+            if body.strategy == "delete":
+                threads.delete_thread(caller=self.caller, thread=thread)
+            else:
+                threads.drop_history(caller=self.caller, thread_id=thread.pk)
+        return Response({"pruned_count": len(found)})
 
 
 class ThreadView(ThreadsView):
@@ -145,11 +140,12 @@ class ThreadView(ThreadsView):
         return Response(shown)
 
     def patch(self, request: Request, thread_id: str) -> Response:
-        body = self.body(bodies.ThreadChange)
-        value = {"metadata": body.metadata}
-        thread = self.thread(thread_id, "update", value)
+        key, body = uuid_of(thread_id, "thread_id"), self.body(bodies.ThreadChange)
+        body, allowed = self.authorized("threads", "update", body, thread_id=key)
+        if not self.gate.find(Thread, key, allowed):
+            raise NotFound(f"There is no thread {key}.")
         thread = threads.update_thread(
-            caller=self.caller, thread_id=thread.pk, metadata=value["metadata"], ttl=_ttl(body)
+            caller=self.caller, thread_id=key, metadata=body.metadata, ttl=ttl_of(body)
         )
         if "return=minimal" in request.headers.get("Prefer", ""):
             return Response(status=204)
@@ -163,10 +159,14 @@ class ThreadView(ThreadsView):
 class CopyView(ThreadsView):
     def post(self, request: Request, thread_id: str) -> Response:
         thread = self.thread(thread_id)
-        value: dict[str, Any] = {"thread_id": uuid4(), "metadata": dict(thread.metadata)}
-        self.allowed("threads", "create", value)
+        body = bodies.NewThread(thread_id=uuid4(), metadata=thread.metadata)
+        body, _ = self.authorized("threads", "create", body)
         twin = threads.copy_thread(
-            caller=self.caller, thread_id=thread.pk, metadata=value["metadata"]
+            caller=self.caller,
+            thread_id=thread.pk,
+            metadata=body.metadata,
+            copy_id=body.thread_id or uuid4(),
+            ttl=ttl_of(body),
         )
         return Response(self.json(twin))
 
@@ -238,7 +238,7 @@ class StreamView(ThreadsView):
         return thread_stream(request, self.caller, self.thread(thread_id), after=after, modes=modes)
 
 
-def _ttl(body: bodies.ThreadChange) -> threads.TTL | None:
+def ttl_of(body: bodies.ThreadChange) -> threads.TTL | None:
     return threads.TTL(body.ttl.ttl, body.ttl.strategy) if body.ttl else None
 
 

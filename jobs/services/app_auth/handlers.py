@@ -1,21 +1,19 @@
-"""The manifest's `auth`, which signs in the app's own users and decides what they may do."""
+"""Loads the manifest's `auth`, and calls its handlers."""
 
 import asyncio
 import inspect
 import logging
 from collections.abc import Awaitable, Callable, Mapping
 from functools import cache, reduce
+from importlib.metadata import version
 from operator import and_, or_
-from typing import Any
+from typing import Any, Literal
 
 from django.db.models import JSONField, Q, Value
 from django.db.models.fields.json import KeyTransform
 from django.db.models.lookups import Exact
-from django.utils.module_loading import import_string
 from langgraph_sdk import Auth
-from pydantic import BaseModel
 from rest_framework.exceptions import APIException
-from rest_framework.request import Request
 
 from jobs.errors import Forbidden
 from jobs.graphs.manifest_file import ManifestError
@@ -31,6 +29,9 @@ logger = logging.getLogger(__name__)
 
 HANDLER_SECONDS = 30
 
+# What a handler that allows a request has returned: nothing, True, or a filter on metadata.
+Verdict = Literal[True] | Q | None
+
 
 class AppRefusal(APIException):
     """With the status and the headers that the app's handler chose."""
@@ -39,25 +40,10 @@ class AppRefusal(APIException):
         super().__init__(str(detail))
         self.status_code, self.headers = status, dict(headers or {})
 
-
-class WatchedMetadata(dict[str, Any]):
-    """Tells what a handler has set, even to the value that the user sent."""
-
-    def __init__(self, sent: Mapping[str, Any]) -> None:
-        super().__init__(sent)
-        self._sent, self._written = dict(sent), set[str]()
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        self._written.add(name)
-        super().__setitem__(name, value)
-
-    def update(self, *others: Any, **named: Any) -> None:
-        for name, value in dict(*others, **named).items():
-            self[name] = value
-
-    def set_by_handler(self, result: Mapping[str, Any]) -> dict[str, Any]:
-        """`result` is this, or what the handler put in its place."""
-        return {k: v for k, v in result.items() if k in self._written or self._sent.get(k) != v}
+    @property
+    def is_failure(self) -> bool:
+        """A handler that fails, as when its own service is away, has not said no."""
+        return self.status_code >= 500 or self.status_code == 429
 
 
 def app_auth() -> Auth | None:
@@ -73,6 +59,7 @@ def _load(reference: str, manifest: int) -> Auth:
         raise ManifestError(
             f'The manifest\'s "auth" failed to load: {describe_error(error)}'
         ) from error
+    _prove_table_is_understood()
     if not isinstance(auth, Auth) or auth._authenticate_handler is None:
         raise ManifestError(
             f'The manifest\'s "auth" must be a langgraph_sdk.Auth with an @auth.authenticate '
@@ -81,49 +68,67 @@ def _load(reference: str, manifest: int) -> Auth:
     return auth
 
 
-def sign_in(auth: Auth, request: Request) -> Caller:
-    handler: Any = auth._authenticate_handler
-    available = _arguments(request)
-    wanted = inspect.signature(handler).parameters
-    arguments = {name: available[name]() for name in wanted if name in available}
-    details = _details(_call(handler, arguments, refusal=401))
-    if details.get("identity") in (None, "") or not details.get("is_authenticated", True):
-        raise AppRefusal(401, "The app's auth did not recognise you.")
-    return Caller(app_user_details=details | {"identity": str(details["identity"])})
+def _prove_table_is_understood() -> None:
+    """The SDK's table of handlers is private. Were its shape to change, none would be found."""
 
+    def new_handler() -> Any:
+        async def handler(ctx: Any, value: Any) -> None: ...
 
-def is_still_signed_in(auth: Auth, request: Request, caller: Caller) -> bool:
-    """A handler that fails, as when its own service is away, has not said no."""
+        return handler
+
     try:
-        now = sign_in(auth, request).details
-    except AppRefusal as refusal:
-        return refusal.status_code >= 500 or refusal.status_code == 429
-    return now["identity"] == caller.app_user and all(
-        each in (now.get("permissions") or ()) for each in caller.details.get("permissions") or ()
-    )
+        auth = Auth()
+        # Each is more specific than those before it, and so must take their place.
+        ways: list[tuple[Any, str, str]] = [
+            (auth.on, "crons", "delete"),
+            (auth.on(actions="read"), "crons", "read"),
+            (auth.on.threads, "threads", "read"),
+            (auth.on.threads.create_run, "threads", "create_run"),
+            (auth.on(resources="assistants", actions="read"), "assistants", "read"),
+            (auth.on.store, "store", "get"),
+            (auth.on.store(actions="put"), "store", "put"),
+        ]
+        wanted = {(resource, action): on(new_handler()) for on, resource, action in ways}
+        is_understood = auth.authenticate(new_handler()) is auth._authenticate_handler and all(
+            _handler_for(auth, *request) is handler for request, handler in wanted.items()
+        )
+    except Exception:
+        is_understood = False
+    if not is_understood:
+        raise ManifestError(
+            f"AgentOps cannot read the auth handlers of langgraph-sdk {version('langgraph-sdk')}, "
+            "so it could not apply them. Install an earlier langgraph-sdk, or upgrade AgentOps."
+        )
 
 
-def authorize(caller: Caller, resource: Any, action: Any, value: dict[str, Any]) -> Q:
-    """The rows that the most specific handler allows. It may also change `value`.
-
-    Our own users are not asked about: what they may see is theirs.
-    """
-    if not (caller.app_user_details and (auth := app_auth())):
-        return Q()
+def _handler_for(auth: Auth, resource: str, action: str) -> Callable[..., Any] | None:
+    """The most specific one."""
     keys = ((resource, action), (resource, "*"), ("*", action))
     handlers = next((auth._handlers[key] for key in keys if key in auth._handlers), None)
-    if not (handlers := handlers or auth._global_handlers):
-        return Q()
-    user: Any = SignedInUser(caller.app_user_details)
+    return next(reversed(handlers or auth._global_handlers), None)
+
+
+def has_handler(caller: Caller, resource: str, action: str) -> bool:
+    """Our own users are not asked about."""
+    auth = app_auth() if caller.app_user else None
+    return bool(auth and _handler_for(auth, resource, action))
+
+
+def ask_handler(caller: Caller, resource: Any, action: Any, value: dict[str, Any]) -> Verdict:
+    """The handler may change `value`. Its refusal is raised."""
+    auth = app_auth() if caller.app_user else None
+    if not (handler := auth and _handler_for(auth, resource, action)):
+        return None
+    user: Any = SignedInUser(caller.details)
     context = Auth.types.AuthContext(
         user=user, permissions=user.permissions, resource=resource, action=action
     )
-    verdict = _call(handlers[-1], {"ctx": context, "value": value}, refusal=403)
+    verdict = call_handler(handler, {"ctx": context, "value": value}, refusal=403)
     if verdict is None or verdict is True:
-        return Q()
+        return verdict
     if not isinstance(verdict, Mapping):
-        raise Forbidden("The app's auth does not allow this.")
-    return _rows(to_jsonable(verdict))
+        raise AppRefusal(403, "The app's auth does not allow this.")
+    return _rows(to_jsonable(verdict)) or None
 
 
 def _rows(wanted: Mapping[str, Any]) -> Q:
@@ -154,7 +159,7 @@ def _equals(key: str, value: Any) -> Q:
     return contains & Q(Exact(KeyTransform(key, "metadata"), Value(value, JSONField())))
 
 
-def _call(handler: Callable[..., Any], arguments: dict[str, Any], *, refusal: int) -> Any:
+def call_handler(handler: Callable[..., Any], arguments: dict[str, Any], *, refusal: int) -> Any:
     """Whatever goes wrong, the request is refused."""
 
     async def awaited(result: Awaitable[Any]) -> Any:
@@ -175,48 +180,3 @@ def _call(handler: Callable[..., Any], arguments: dict[str, Any], *, refusal: in
             raise AppRefusal(named.status_code, named.detail, named.headers) from None
         logger.exception("A handler of the manifest's auth failed.")
         raise AppRefusal(500, "The app's auth failed. The server's log has the cause.") from None
-
-
-def _arguments(request: Request) -> dict[str, Callable[[], Any]]:
-    """What `authenticate` may ask for, by the names of its parameters."""
-    headers = {
-        name.lower().encode("latin-1"): value.encode("latin-1")
-        for name, value in request.headers.items()
-    }
-    return {
-        "authorization": lambda: request.headers.get("Authorization"),
-        "headers": lambda: headers,
-        "method": lambda: request.method,
-        "path": lambda: request.path,
-        "path_params": lambda: dict(request.parser_context["kwargs"]),
-        "query_params": request.query_params.dict,
-        "body": lambda: request.data,
-        "scopes": list,
-        "request": lambda: _starlette_request(request),
-    }
-
-
-def _starlette_request(request: Request) -> Any:
-    """Django's is much like it, and serves where the app has no Starlette."""
-    try:
-        starlette_request = import_string("starlette.requests.Request")
-    except ImportError:
-        return request._request
-    body = request.body
-
-    async def receive() -> dict[str, Any]:
-        return {"type": "http.request", "body": body}
-
-    return starlette_request(request.META["asgi.scope"], receive)
-
-
-def _details(user: Any) -> dict[str, Any]:
-    if isinstance(user, str):
-        return {"identity": to_jsonable(user)}
-    if not isinstance(user, Mapping):
-        names = ("identity", "display_name", "is_authenticated", "permissions")
-        own = dict(user) if isinstance(user, BaseModel) else getattr(user, "__dict__", {})
-        user = {name: value for name, value in own.items() if not name.startswith("_")} | {
-            name: getattr(user, name) for name in names if hasattr(user, name)
-        }
-    return dict(to_jsonable(user))

@@ -1,5 +1,6 @@
 import json
 import sys
+from uuid import uuid4
 
 import ormsgpack
 import pytest
@@ -57,6 +58,8 @@ def test_a_key_that_is_not_honoured_is_named(messages_for):
         ({"auth": "./auth.py:auth"}, "", '"auth"'),
         ({"encryption": {"path": "x:y"}}, "", "in the clear"),
         ({"store": {"ttl": {"default_ttl": "soon"}}}, "", '"store.ttl.default_ttl"'),
+        ({"store": {"shared": [{"namespace": []}]}}, "", '"store.shared.0.namespace"'),
+        ({"store": {"shared": [{"namespace": ["a"], "writes": True}]}}, "", "writes"),
     ],
 )
 def test_what_could_leave_a_door_open_or_lose_data_stops_the_start(
@@ -94,3 +97,21 @@ def test_a_checkpoint_revives_the_graphs_data_classes_and_nothing_else_that_it_n
     assert revived(module, "note", "a function") == "a function"
     assert revived("os", "mkdir", str(tmp_path / "made")) and not (tmp_path / "made").exists()
     assert revived("tabnanny", "NannyNag", 1) == 1 and "tabnanny" not in sys.modules
+
+
+@pytest.mark.parametrize("key", [lambda *pair: ".".join(pair), lambda *pair: pair[::-1]])
+def test_an_sdk_that_keeps_its_handlers_in_another_way_stops_the_start(
+    messages_for, tmp_path, monkeypatch, key
+):
+    def register(auth, resource, action, handler):
+        auth._handlers[key(resource or "*", action or "*")] = [handler]
+
+    name = f"sign_in_{uuid4().hex}.py"
+    (tmp_path / name).write_text(
+        "from langgraph_sdk import Auth\nauth = Auth()\nauth.authenticate(lambda: 'ann')"
+    )
+    monkeypatch.setattr("langgraph_sdk.auth._register_handler", register)
+
+    [(is_serious, message)] = messages_for(auth={"path": f"./{name}:auth"})
+
+    assert is_serious and "langgraph-sdk 0." in message

@@ -1,0 +1,246 @@
+"""What an app's handlers are shown, what they change, and what they share."""
+
+from uuid import UUID, uuid4
+
+import pytest
+from django.utils import timezone
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jobs.errors import Forbidden
+from jobs.graphs.server_config import server_config
+from jobs.models import Assistant, Cron, Job, Thread
+from jobs.services.app_auth.gate import Gate
+from jobs.services.app_auth.requests import ShownRun
+from jobs.services.crons import fire_due_crons
+from jobs.services.permissions import Caller
+from jobs.services.runs import effective_config
+from jobs.services.store_items import items_of
+from jobs.services.threads import delete_thread
+
+YEARLY = {"schedule": "0 0 1 1 *", "input": {}}
+
+
+def configurable_of(visitor, assistant="settings", headers=None, **body):
+    run = visitor.post("/runs", {"assistant_id": assistant, **body}, **headers or {})
+    return Job.objects.get(pk=run["run_id"]).config.get("configurable", {})
+
+
+def fire_crons():
+    """Returns the jobs that they started."""
+    earlier = list(Job.objects.values_list("pk", flat=True))
+    Cron.objects.update(next_run_at=timezone.now())
+    fire_due_crons()
+    return list(Job.objects.exclude(pk__in=earlier))
+
+
+def share_with_readers(auth):
+    @auth.on
+    async def own_or_shared(ctx, value):
+        if ctx.action == "create":
+            value["metadata"]["owner"] = ctx.user.identity
+        return {
+            "$or": [{"owner": ctx.user.identity}, {"readers": {"$contains": ctx.user.identity}}]
+        }
+
+
+def test_a_check_of_a_value_holds_whichever_way_the_value_comes(auth, bob):
+    @auth.on.threads.create_run
+    async def only_as_oneself(ctx, value):
+        assert value["kwargs"]["config"]["configurable"]["user_id"] == ctx.user.identity
+
+    forged = {"user_id": "ann"}
+    assistant = bob.post("/assistants", {"graph_id": "notes", "context": forged})["assistant_id"]
+
+    for body in (
+        {"context": forged},
+        {"config": {"configurable": forged}},
+        {"assistant_id": assistant},
+    ):
+        for path, more in (("/runs", {}), ("/runs/crons", YEARLY)):
+            assert bob.status("POST", path, {"assistant_id": "notes"} | body | more) == 403
+    assert configurable_of(bob, context={"tone": "dry"}) == {"tone": "dry"}
+
+    bob.ok("PATCH", f"/assistants/{assistant}", {"context": {}})
+    bob.post("/runs/crons", {"assistant_id": assistant} | YEARLY)
+    assert len(fire_crons()) == 1
+    bob.ok("PATCH", f"/assistants/{assistant}", {"context": forged})
+    assert fire_crons() == []
+
+
+values = st.dictionaries(st.sampled_from(["a", "b", "user_id"]), st.integers(0, 2))
+
+
+@given(values, values, values, values, st.sets(st.sampled_from("ab")), st.booleans(), st.booleans())
+def test_a_run_gets_just_the_values_that_the_handler_leaves(
+    stored, sent, headers, stamps, removed, as_context, edits_context
+):
+    assistant = Assistant(context=stored)
+    request = {"context": sent} if as_context else {"config": {"configurable": sent}}
+    shown = ShownRun(Caller(None, {"identity": "ann"}), assistant, request | {"headers": headers})
+    fields = shown.fields()
+    assert fields["context"] == stored | sent | headers
+
+    edited = fields["context"] if edits_context else fields["config"]["configurable"]
+    edited.update(stamps)
+    for name in removed:
+        edited.pop(name, None)
+
+    wanted = {k: v for k, v in (stored | sent | headers | stamps).items() if k not in removed}
+    assert effective_config(assistant, shown.take(fields, {})[0]).get("configurable", {}) == wanted
+
+
+def test_a_stamp_on_the_config_reaches_the_graph_from_a_run_and_from_a_cron(auth, bob):
+    @auth.on.threads.create_run
+    async def stamp(ctx, value):
+        value["kwargs"]["config"]["configurable"]["user_id"] = ctx.user.identity
+        value["kwargs"]["config"]["recursion_limit"] = 9
+
+    @auth.on.crons.create
+    async def stamp_cron(ctx, value):
+        value["payload"]["context"]["plan"] = "nightly"
+        value["schedule"] = "0 0 2 2 *"
+
+    sent = {"context": {"user_id": "ann", "tone": "dry"}}
+    seen = bob.run("settings", input={"seen": 0}, **sent).output["seen"]
+    cron = bob.post("/runs/crons", {"assistant_id": "settings"} | YEARLY | sent)
+    bob.ok("PATCH", f"/runs/crons/{cron['cron_id']}", {"timezone": "Europe/Oslo"})
+
+    assert (seen["user_id"], seen["context"], seen["limit"]) == ("bob", "dry", 9)
+    assert cron["schedule"] == "0 0 2 2 *"
+    [job] = fire_crons()
+    assert job.config["configurable"] == {"user_id": "bob", "tone": "dry", "plan": "nightly"}
+
+
+def test_an_assistants_handler_sees_and_changes_the_values_that_it_will_have(auth, bob):
+    @auth.on.assistants(actions=["create", "update"])
+    async def cheap_model(ctx, value):
+        value["config"]["configurable"]["model"] = "small"
+
+    made = bob.post("/assistants", {"graph_id": "notes", "context": {"model": "big", "a": 1}})
+    renamed = bob.ok("PATCH", f"/assistants/{made['assistant_id']}", {"name": "Mine"})
+
+    assert made["context"] == renamed["context"] == {"model": "small", "a": 1}
+
+
+def test_a_header_outranks_the_body_and_no_pattern_passes_a_credential(auth, bob, monkeypatch):
+    patterns = server_config().http.configurable_headers
+    monkeypatch.setitem(vars(patterns), "includes", ["x-*"])
+    forged = {"context": {"x-tenant": "other", "tone": "dry"}}
+    headers = {"X-Tenant": "acme", "X-Api-Key": "bobs-key"}
+
+    assert configurable_of(bob, headers=headers, **forged) == {"x-tenant": "acme", "tone": "dry"}
+    assert configurable_of(bob, **forged) == {"tone": "dry"}
+
+
+def test_a_handler_is_shown_the_id_that_a_thread_gets(auth, bob):
+    shown = []
+
+    @auth.on.threads.create
+    async def record(ctx, value):
+        shown.append(str(value["thread_id"]))
+
+    made, named = bob.thread(), str(uuid4())
+    copy = bob.post(f"/threads/{made}/copy")["thread_id"]
+    bob.post(f"/threads/{named}/runs", {"assistant_id": "notes", "if_not_exists": "create"})
+
+    assert shown == [made, copy, named]
+
+
+def test_a_handlers_ttl_limit_and_strategy_hold(auth, bob):
+    @auth.on.threads
+    async def rules(ctx, value):
+        value |= {
+            "create": {"ttl": {"ttl": 5}},
+            "update": {"ttl": {"ttl": 6}},
+            "search": {"limit": 1},
+            "create_run": {"multitask_strategy": "reject"},
+        }.get(ctx.action, {})
+
+    @auth.on.store.put
+    async def expire(ctx, value):
+        value["ttl"] = 7
+
+    first, second, run = bob.thread(ttl={"ttl": 99}), bob.thread(), {"assistant_id": "notes"}
+    bob.ok("PATCH", f"/threads/{second}", {})
+    bob.ok("PUT", "/store/items", {"namespace": ["a"], "key": "k", "value": {}})
+
+    assert [Thread.objects.get(pk=each).ttl_minutes for each in (first, second)] == [5, 6]
+    assert len(bob.post("/threads/search", {"limit": 50})) == 1
+    assert [bob.status("POST", f"/threads/{first}/runs", run) for _ in range(2)] == [200, 409]
+    assert items_of("bob").get().ttl.total_seconds() == 7 * 60
+
+
+def test_a_change_that_is_not_valid_is_the_apps_fault_and_names_the_field(auth, bob):
+    @auth.on.threads.create
+    async def wrong(ctx, value):
+        value["ttl"] = "soon"
+
+    reply = bob.send("POST", "/threads", {})
+
+    assert reply.status_code == 500 and "invalid. ttl:" in reply.json()["detail"]
+    assert not Thread.objects.exists()
+
+
+def test_an_email_address_serves_as_a_namespace_in_a_handler_and_in_a_graph(auth, ann):
+    @auth.on.store
+    async def prefix(ctx, value):
+        if value["namespace"][:1] != (ctx.user.identity,):
+            value["namespace"] = (ctx.user.identity, *value["namespace"])
+
+    ann.ok("PUT", "/store/items", {"namespace": ["facts"], "key": "k", "value": {"text": "tea"}})
+
+    assert ann.run("memory", input={"text": "tea"}).output["known"] == ["tea"]
+    assert ann.post("/store/namespaces") == {"namespaces": [[ann.name, "facts"]]}
+    assert ann.ok("GET", f"/store/items?namespace={ann.name}.facts&key=k")["key"] == "k"
+    assert ann.status("POST", "/store/items/search", {"namespace_prefix": ["a.b"]}) == 422
+
+
+def test_a_filter_shares_until_it_no_longer_matches_and_then_hides_what_hangs_from_it(
+    auth, ann, bob
+):
+    share_with_readers(auth)
+    shared = {"metadata": {"readers": ["bob"]}}
+    thread, _ = ann.thread(**shared), ann.thread()
+    secret = {"graph_id": "notes", "context": {"api_key": "hunter2hunter2"}}
+    assistant = ann.post("/assistants", secret | shared)["assistant_id"]
+    cron = bob.post(f"/threads/{thread}/runs/crons", {"assistant_id": "notes"} | YEARLY)
+    side = Thread.objects.create(app_user="bob", parent_id=thread, metadata={"owner": "bob"})
+    streaming = Gate(Caller(None, {"identity": "bob"}))
+    streaming.get(Thread, UUID(thread))
+
+    assert bob.run(assistant, f"/threads/{thread}/runs", input={}).status == "completed"
+    assert bob.found("threads", "thread_id") == {thread, str(side.pk)}
+    assert "hunter2" not in str(bob.post(f"/assistants/{assistant}/versions"))
+    assert "hunter2" in str(ann.ok("GET", f"/assistants/{assistant}"))
+    assert len(fire_crons()) == 1 and streaming.is_all_still_shared()
+
+    ann.ok("PATCH", f"/threads/{thread}", {"metadata": {"readers": []}})
+
+    assert bob.found("threads", "thread_id") == bob.found("runs/crons", "cron_id") == set()
+    assert bob.status("GET", f"/runs/crons/{cron['cron_id']}") == 404
+    assert bob.status("GET", f"/threads/{side.pk}") == 404
+    assert fire_crons() == [] and not Gate(streaming.caller).is_all_still_shared()
+
+
+@pytest.mark.parametrize("goes_by_id", [False, True])
+def test_a_search_asks_read_about_each_row_only_if_it_goes_by_the_id(auth, bob, goes_by_id):
+    made, asked = [bob.thread() for _ in range(8)], []
+
+    @auth.on.threads.read
+    async def hide_every_second(ctx, value):
+        asked.append(ctx.action)
+        return not goes_by_id or str(value["thread_id"]) in made[::2]
+
+    page = bob.post("/threads/search", {"limit": 1, "offset": 1, "sort_order": "asc"})
+
+    assert [each["thread_id"] for each in page] == [made[2 if goes_by_id else 1]]
+    assert len(asked) == (6 if goes_by_id else 1)
+    assert bob.post("/threads/count") == (4 if goes_by_id else 8)
+
+
+def test_a_service_refuses_anothers_row_that_has_not_passed_the_gate(ann):
+    thread = Thread.objects.get(pk=ann.thread())
+
+    with pytest.raises(Forbidden):
+        delete_thread(caller=Caller(None, {"identity": "bob"}), thread=thread)

@@ -115,7 +115,7 @@ def test_the_upgrade_gives_an_item_to_the_one_known_identity_in_its_namespace():
     )
 
     with connection.cursor() as cursor:
-        cursor.execute(import_module("jobs.migrations.0013_store_of_each_app_user").ASSIGN_ITEMS)
+        cursor.execute(import_module("jobs.migrations.0014_store_of_each_app_user").ASSIGN_ITEMS)
 
     assert (keys(store_of("ann")), keys(store_of("Zoë"))) == (["first"], ["later"])
     assert "Without an owner: 3" in assign()

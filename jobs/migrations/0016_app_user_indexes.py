@@ -6,7 +6,7 @@ from django.db import migrations, models
 class Migration(migrations.Migration):
     atomic = False
 
-    dependencies = [("jobs", "0014_store_item_writer")]
+    dependencies = [("jobs", "0015_store_item_writer")]
 
     operations = [
         AddIndexConcurrently(

@@ -2,7 +2,7 @@ from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-    dependencies = [("jobs", "0013_store_of_each_app_user")]
+    dependencies = [("jobs", "0014_store_of_each_app_user")]
 
     operations = [
         migrations.AddField(

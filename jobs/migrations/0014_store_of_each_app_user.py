@@ -21,6 +21,6 @@ FROM owners WHERE owners.id = item.id
 
 
 class Migration(migrations.Migration):
-    dependencies = [("jobs", "0012_job_thread_metadata")]
+    dependencies = [("jobs", "0013_app_user_queue_index")]
 
     operations = [migrations.RunSQL(ASSIGN_ITEMS)]

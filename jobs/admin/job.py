@@ -118,7 +118,7 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
     @admin.action(description="Pause", permissions=["view"])
     def pause(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=(JobStatus.QUEUED, JobStatus.RUNNING), requested_action="")
-        self.for_each(request, jobs, _as_caller(pause_job, request), "Paused")
+        self.for_each(request, jobs, _as_caller(pause_job, request), "Paused", _stopped)
 
     @admin.action(description="Resume", permissions=["view"])
     def resume(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
@@ -129,12 +129,18 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
     def cancel(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=ACTIVE_STATUSES)
         jobs = jobs.exclude(requested_action=RequestedAction.CANCEL)
-        self.for_each(request, jobs, _as_caller(cancel_job, request), "Cancelled")
+        self.for_each(request, jobs, _as_caller(cancel_job, request), "Cancelled", _stopped)
 
     @admin.action(description="Send to review", permissions=["view"])
     def review_selected(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status__in=FINAL_STATUSES).exclude(review_status=ReviewStatus.PENDING)
         self.for_each(request, jobs, _as_caller(send_to_review, request), "Sent")
+
+
+def _stopped(job: Job) -> str:
+    if job.status == JobStatus.RUNNING:
+        return f"Will {job.requested_action} after the running step"
+    return job.get_status_display()
 
 
 def _as_caller(service: Callable[..., object], request: HttpRequest) -> Callable[[UUID], object]:

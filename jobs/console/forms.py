@@ -41,6 +41,17 @@ def folded(fields: dict[str, forms.Field]) -> dict[str, forms.Field]:
     return fields
 
 
+def _was_typed_in(bound: forms.BoundField) -> bool:
+    field, initial = bound.field, bound.initial
+    if bound.data is None or isinstance(field, forms.BooleanField):
+        return False
+    if isinstance(field, forms.CharField):
+        return TextField().clean(initial) != TextField().clean(bound.data)
+    if isinstance(field.widget, forms.Select) and initial is None:
+        initial = next(iter(field.widget.choices))[0]  # A browser sends the first choice.
+    return field.has_changed(initial, bound.data)
+
+
 class ServiceForm(forms.Form):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -61,6 +72,10 @@ class ServiceForm(forms.Form):
             for name, value in self.cleaned_data.items()
             if value != ("" if initial.get(name) is None else initial[name])
         }
+
+    def was_typed_in(self) -> bool:
+        """Whether the data that was sent, valid or not, differs from what the form showed."""
+        return any(_was_typed_in(field) for field in self)
 
     def show_refusal(self, error: DomainError) -> None:
         """Put it beside the field that it names."""

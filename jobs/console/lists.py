@@ -1,5 +1,6 @@
 """Lists whose pages take as long with a million rows as with a few thousand."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
@@ -113,16 +114,27 @@ class LargeTableAdmin(admin.ModelAdmin):
             raise Http404("There is no such filter.") from None
 
     def for_each(
-        self, request: HttpRequest, rows: QuerySet[Any], act: Callable[[Any], object], done: str
+        self,
+        request: HttpRequest,
+        rows: QuerySet[Any],
+        act: Callable[[Any], Any],
+        done: str,
+        outcome: Callable[[Any], str] | None = None,
     ) -> None:
-        """A bulk action: `act` gets each primary key, and a refusal stops no other row."""
+        """A bulk action: `act` gets each primary key, and a refusal stops no other row.
+
+        Where `done` is not always true, `outcome` says what happened from what `act` returned.
+        """
         keys, refusals = list(rows.values_list("pk", flat=True)[: BULK_LIMIT + 1]), []
+        counts: Counter[str] = Counter()
         for key in keys[:BULK_LIMIT]:
             try:
-                act(key)
+                result = act(key)
             except DomainError as error:
                 refusals.append(error.message)
-        report = [f"{done}: {len(keys[:BULK_LIMIT]) - len(refusals)}."]
+            else:
+                counts[outcome(result) if outcome else done] += 1
+        report = [" ".join(f"{what}: {count}." for what, count in counts.items()) or f"{done}: 0."]
         if not keys:
             report.append("It applies to none of those selected.")
         if refusals:

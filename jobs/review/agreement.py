@@ -7,10 +7,10 @@ from itertools import combinations
 from statistics import fmean
 from typing import Any
 
-from django.db.models import QuerySet, TextField
+from django.db.models import TextField
 from django.db.models.functions import MD5, Cast, Concat
 
-from jobs.review.models import Criterion, IndependentReview
+from jobs.review.models import OUTCOME_FIELDS, Criterion, IndependentReview
 
 MOST_REVIEWS_READ = 5000
 
@@ -26,12 +26,6 @@ class Agreement:
     alpha: float | None
 
 
-def with_outcomes(reviews: QuerySet[IndependentReview]) -> Any:
-    """Two reviews have the same `outcome` if their verdicts are, and their corrections too."""
-    said = (Cast(name, TextField()) for name in ("verdict", "correction", "tool_calls"))
-    return reviews.annotate(outcome=MD5(Concat(*said)))
-
-
 def reviewer_agreement(graph: str = "") -> list[Agreement]:
     """On the verdict, and then on each line of the rubric."""
     reviews = IndependentReview.objects.order_by("-pk")
@@ -39,7 +33,10 @@ def reviewer_agreement(graph: str = "") -> list[Agreement]:
         reviews = reviews.filter(item__job__graph=graph)
     verdicts: dict[int, list[str]] = defaultdict(list)
     scores: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
-    latest = with_outcomes(reviews).values_list("item", "outcome", "scores")
+    said = Concat(*(Cast(name, TextField()) for name in OUTCOME_FIELDS))
+    latest = reviews.annotate(outcome_digest=MD5(said)).values_list(
+        "item", "outcome_digest", "scores"
+    )
     for item, outcome, given in latest[:MOST_REVIEWS_READ]:
         verdicts[item].append(outcome)
         for key, score in given.items():

@@ -1,6 +1,7 @@
 """How a job enters the queue."""
 
 from collections.abc import Mapping
+from itertools import takewhile
 from typing import Any
 from uuid import UUID
 
@@ -15,12 +16,16 @@ from jobs.errors import Conflict
 from jobs.lib.text import clean_text, clip_text
 from jobs.models import Job, Purpose, ReviewStatus, SpanKind, SpanStatus
 from jobs.review import signals
-from jobs.review.models import OPEN, Feedback, Reason, ReviewItem
+from jobs.review.models import OPEN, Feedback, Reason, ReviewItem, status_after
 from jobs.services.lifecycle import lock_job
 from jobs.services.permissions import SYSTEM, Caller, check_user
+from jobs.services.replays import MOST_RUNS, later_jobs, turn_of
+from jobs.services.turns import goes_on
 from jobs.states import JobStatus
 
 LONGEST_DETAIL = 10_000
+# The detail of each reason, by the reason and the name of its sender.
+Flags = dict[tuple[str, str | None], str]
 
 
 @transaction.atomic
@@ -28,7 +33,7 @@ def give_feedback(
     *, job_id: UUID, caller: Caller, positive: bool, comment: str | None = None
 ) -> Feedback:
     """Store a user's rating, in place of their earlier one."""
-    user, job = check_user(caller), _lock_finished_job(job_id, "rated")
+    user, (job, reviewed) = check_user(caller), _lock_turn(job_id, "rated")
     rating = {"positive": positive, "comment": clean_text(comment or "")}
     # A request that is sent twice must not reopen a review that was decided in between.
     if unchanged := job.feedback.filter(user=user, **rating).first():
@@ -36,8 +41,10 @@ def give_feedback(
     feedback, _ = job.feedback.update_or_create(
         user=user, defaults=rating | {"given_at": timezone.now()}
     )
-    if not positive:
-        flag(job, {Reason.THUMBS_DOWN: feedback.comment}, user)
+    if positive:
+        _withdraw_thumbs_down(reviewed, user)
+    else:
+        flag(reviewed, {Reason.THUMBS_DOWN: feedback.comment}, user)
     signals.feedback_given.announce(Feedback, job=job, feedback=feedback)
     return feedback
 
@@ -47,7 +54,26 @@ def send_to_review(
     *, job_id: UUID, reason: str = Reason.MANUAL, detail: str = "", caller: Caller = SYSTEM
 ) -> ReviewItem:
     """Open an item for the job, or add the reason to the one that is open."""
-    return flag(_lock_finished_job(job_id, "reviewed"), {Reason(reason): detail}, caller.user)
+    _, reviewed = _lock_turn(job_id, "reviewed")
+    return flag(reviewed, {Reason(reason): detail}, caller.user)
+
+
+def take_over_item(*, job: Job, **kwargs: Any) -> None:
+    """A turn has one item, on its latest finished run, since only that one has the reply."""
+    if not (job.thread_id and _continues_turn(job)) or job.left_thread or job.review_status:
+        return
+    waiting = Job.objects.filter(thread=job.thread_id, review_status=ReviewStatus.PENDING)
+    if not waiting.exists():
+        return
+    # A run that is locked is being decided, and waiting for it could deadlock on the thread.
+    runs = waiting.filter(pk__in=[each.pk for each in turn_of(job)])
+    earlier = runs.select_for_update(skip_locked=True, no_key=True).order_by("created_at").last()
+    item = earlier and _lock_open_item(earlier)
+    if earlier and item and not item.independent_reviews.exists():
+        item.job, item.revision = job, item.revision + 1
+        item.save(update_fields=["job", "revision"])
+        _leave_queue(earlier)
+        _enter_queue(job, item)
 
 
 def review_if_doubtful(*, job: Job, state: Mapping[str, Any], **kwargs: Any) -> None:
@@ -87,35 +113,87 @@ def _agent_errors(job: Job, state: Mapping[str, Any]) -> list[str]:
     return [f"{name}: {error}" for name, error in erred.values_list("name", "error")[:20]]
 
 
-def _lock_finished_job(job_id: UUID, purpose: str) -> Job:
-    job = lock_job(job_id)
-    if not job.is_final:
+def _lock_turn(job_id: UUID, purpose: str) -> tuple[Job, Job]:
+    """The job, and the latest finished run of its turn, which is the one that gets reviewed."""
+    job, later = Job.objects.only("thread", "created_at", "left_thread").get(pk=job_id), []
+    if job.thread_id and not job.left_thread:
+        following = later_jobs(job).only("options", "replay_of").order_by("created_at")
+        later = list(takewhile(_continues_turn, following[:MOST_RUNS]))
+    # Newest first, as in the last transaction of a run.
+    runs = [lock_job(each.pk) for each in (*reversed(later), job)]
+    if not (job := runs[-1]).is_final:
         raise Conflict(f"The job is {job.status}; only a finished job can be {purpose}.")
-    return job
+    reviewed = next(each for each in runs if each.is_final)
+    take_over_item(job=reviewed)
+    return job, reviewed
+
+
+def _continues_turn(job: Job) -> bool:
+    return goes_on(job.options) and not job.replay_of_id
+
+
+def _withdraw_thumbs_down(job: Job, user: User) -> None:
+    """An item with no other reason leaves the queue, unless a reviewer has begun on it."""
+    item, own = _lock_open_item(job), (Reason.THUMBS_DOWN.value, user.username)
+    if item is None or own not in (flags := _flags_of(item)):
+        return
+    del flags[own]
+    if flags:
+        _store_flags(item, flags)
+    elif item.held_by_id or item.independent_reviews.exists():
+        detail = "The thumbs-down was changed to a thumbs-up."
+        _store_flags(item, {(Reason.WITHDRAWN.value, user.username): detail})
+    else:
+        item.delete()
+        _leave_queue(job)
 
 
 def flag(
     job: Job, details: Mapping[Reason, str], user: User | None, *, reviews: int = 1
 ) -> ReviewItem:
     """The caller holds the job's row. A sender's new flag replaces theirs of the same reason."""
-    item = job.review_items.select_for_update().filter(OPEN).first() or ReviewItem(job=job)
+    item = _lock_open_item(job) or ReviewItem(job=job)
     is_new, sender = item.pk is None, user and user.username
-    flags = {(each["reason"], each["user"]): each for each in item.flags}
+    flags = _flags_of(item)
     for reason, detail in details.items():
-        flags[reason.value, sender] = {
-            "reason": reason.value,
-            "detail": clip_text(detail, LONGEST_DETAIL),
-            "user": sender,
-        }
-    if list(flags.values()) == item.flags:
+        flags[reason.value, sender] = clip_text(detail, LONGEST_DETAIL)
+    if flags == _flags_of(item):
         return item
-    item.flags = list(flags.values())
+    flags.pop((Reason.WITHDRAWN.value, sender), None)
+    item.reviews_wanted = max(item.reviews_wanted, reviews)
+    _store_flags(item, flags)
+    if is_new:
+        _enter_queue(job, item)
+    return item
+
+
+def _lock_open_item(job: Job) -> ReviewItem | None:
+    return job.review_items.select_for_update().filter(OPEN).first()
+
+
+def _flags_of(item: ReviewItem) -> Flags:
+    return {(each["reason"], each["user"]): each["detail"] for each in item.flags}
+
+
+def _store_flags(item: ReviewItem, flags: Flags) -> None:
+    item.flags = [
+        {"reason": reason, "detail": detail, "user": user}
+        for (reason, user), detail in flags.items()
+    ]
     item.reasons = list(dict.fromkeys(reason for reason, _ in flags))
     item.revision += 1
-    item.reviews_wanted = max(item.reviews_wanted, reviews)
     item.save()
-    if is_new:
-        job.review_status = ReviewStatus.PENDING
-        job.save(update_fields=["review_status"])
-        signals.review_opened.announce(ReviewItem, job=job, item=item)
-    return item
+
+
+def _enter_queue(job: Job, item: ReviewItem) -> None:
+    job.review_status = ReviewStatus.PENDING
+    job.save(update_fields=["review_status"])
+    signals.review_opened.announce(ReviewItem, job=job, item=item)
+
+
+def _leave_queue(job: Job) -> None:
+    """With no verdict, so the one before it holds again."""
+    before = job.review_items.order_by("pk").values_list("verdict", flat=True).last()
+    job.review_status = status_after(before or "", job)
+    job.save(update_fields=["review_status"])
+    signals.review_withdrawn.announce(ReviewItem, job=job)

@@ -1,4 +1,5 @@
 from decimal import Decimal
+from typing import Any
 
 from django.conf import settings
 from django.contrib.auth.models import User
@@ -62,6 +63,8 @@ class Reason(models.TextChoices):
     RULE = "rule"
     RERUN = "rerun"
     DISAGREEMENT = "disagreement"
+    # A thumbs-down that was changed to a thumbs-up after a reviewer had begun.
+    WITHDRAWN = "withdrawn"
 
 
 class Verdict(models.TextChoices):
@@ -82,7 +85,7 @@ class ReviewItem(models.Model):
     flags = models.JSONField(default=list)
     # The flags' distinct reasons, to filter by.
     reasons = ArrayField(models.CharField(max_length=32, choices=Reason), default=list)
-    # Rises with each flag, so that nobody decides without having seen them all.
+    # Rises with each flag and each independent review, so that a verdict can name what it saw.
     revision = models.PositiveIntegerField(default=0)
     opened_at = models.DateTimeField(default=timezone.now)
 
@@ -121,6 +124,7 @@ class ReviewItem(models.Model):
                     condition=Q(reasons__contains=[reason]),
                 )
                 for reason in Reason.values
+                if reason != Reason.WITHDRAWN  # too rare to be worth one
             ),
         )
 
@@ -144,6 +148,10 @@ class ReviewItem(models.Model):
         return self.held_by if self.held_until and self.held_until > timezone.now() else None
 
 
+# Two reviews agree if they are the same in all of these.
+OUTCOME_FIELDS = ("verdict", "correction", "tool_calls", "rerun")
+
+
 class IndependentReview(models.Model):
     """One of several verdicts on an item, each given without sight of the others."""
 
@@ -156,6 +164,10 @@ class IndependentReview(models.Model):
     note = models.TextField(blank=True)
     correction = models.JSONField(null=True, blank=True)
     tool_calls = models.JSONField(null=True, blank=True)
+    # What a rerun was given, of `guidance`, `input` and `max_cost_usd`.
+    rerun = models.JSONField(null=True, blank=True)
+    # The revision that the item reached with this review.
+    revision = models.PositiveIntegerField(default=0, db_default=0)
     given_at = models.DateTimeField(default=timezone.now)
 
     class Meta:
@@ -166,6 +178,10 @@ class IndependentReview(models.Model):
 
     def __str__(self) -> str:
         return f"{self.reviewer} on review {self.item_id}"
+
+    @property
+    def outcome(self) -> list[Any]:
+        return [getattr(self, name) for name in OUTCOME_FIELDS]
 
 
 class ReviewRule(models.Model):
@@ -226,6 +242,12 @@ class SpanNote(models.Model):
 
     def __str__(self) -> str:
         return f"Note on span {self.span_id}"
+
+
+def status_after(verdict: str, job: Job) -> str:
+    """Approving an earlier correction does not make it the graph's own work."""
+    stays_corrected = verdict == Verdict.APPROVED and job.corrected_output is not None
+    return ReviewStatus.CORRECTED if stays_corrected else verdict
 
 
 def rubric_for(job: Job) -> list[Criterion]:

@@ -13,14 +13,23 @@ from django.utils import timezone
 
 from jobs.errors import Conflict, InvalidInput
 from jobs.graphs.registry import spec_or_default
-from jobs.lib.jsonable import to_jsonable
+from jobs.lib.jsonable import is_same_json, to_jsonable
 from jobs.lib.text import clean_text, clip_text
 from jobs.messages import last_reply, with_last_reply
-from jobs.models import ActionKind, Job, ReviewStatus
+from jobs.models import ActionKind, Job
 from jobs.review import signals
-from jobs.review.agreement import with_outcomes
+from jobs.review.blindness import has_reviewed, is_blind, reviews_shown_to
 from jobs.review.intake import flag
-from jobs.review.models import OPEN, SCORES, Reason, ReviewItem, Verdict, rubric_for
+from jobs.review.models import (
+    OPEN,
+    SCORES,
+    IndependentReview,
+    Reason,
+    ReviewItem,
+    Verdict,
+    rubric_for,
+    status_after,
+)
 from jobs.review.tool_calls import Calls, calls_vouched_for, clean_calls, presumed_calls
 from jobs.services.corrections import correct_thread
 from jobs.services.history import record_action
@@ -72,6 +81,7 @@ def decide(
     scores: Mapping[str, int] | None = None,
     note: str = "",
     revision: int | None = None,
+    may_overrule: bool = True,
     output: Any = None,
     reply: str | None = None,
     tool_calls: Calls | None = None,
@@ -82,15 +92,16 @@ def decide(
 ) -> ReviewItem:
     """Close the item and act on its job. `revision` is the one that the reviewer has seen.
 
-    An item that wants several reviews stays open until it has them all, and they agree.
+    An item that wants several reviews stays open until it has them all, and they agree. Without
+    `may_overrule`, the reviewer has not read those reviews, and cannot settle it against them.
     A corrected turn's example expects `tool_calls`, or else the presumed ones if `expects_calls`.
     """
     user = check_reviewer(caller)
     # The job before the item, as on the way in.
     job = lock_job(ReviewItem.objects.values_list("job", flat=True).get(pk=item_id))
     item = _lock_for(user, item_id)
-    if revision is not None and revision != item.revision:
-        raise Conflict("The item has gained a reason since you opened it.", field="revision")
+    is_independent = bool(item.missing_reviews) and not has_reviewed(user, item)
+    _check_revision(item, user, revision, is_independent=is_independent)
     item.job, verdict = job, Verdict(verdict)
     _only_with(Verdict.CORRECTED, verdict, output=output, reply=reply, tool_calls=tool_calls)
     _only_with(
@@ -105,17 +116,20 @@ def decide(
     )
     if tool_calls is None and expects_calls and correction is not None:
         tool_calls = presumed_calls(job, correction)
-    if item.missing_reviews and not _has_reviewed(user, item):
-        item.independent_reviews.create(
-            reviewer=user,
-            verdict=verdict,
-            scores=scores,
-            note="\n".join(filter(None, (note, clean_text(guidance)))),
-            correction=correction,
-            tool_calls=tool_calls,
-        )
-        if _stays_open(item, user):
-            return ReviewItem.objects.get(pk=item_id)
+    review = IndependentReview(
+        item=item,
+        reviewer=user,
+        verdict=verdict,
+        scores=scores,
+        note=note,
+        correction=correction,
+        tool_calls=tool_calls,
+        rerun=_rerun(guidance, input, max_cost_usd) if verdict == Verdict.RERUN else None,
+    )
+    if not is_independent:
+        _check_settling(item, review, revision, may_overrule=may_overrule)
+    elif _stays_open_after(review):
+        return ReviewItem.objects.get(pk=item_id)
     item.verdict, item.scores, item.note, item.correction = verdict, scores, note, correction
     if verdict == Verdict.CORRECTED:
         item.tool_calls = tool_calls
@@ -130,9 +144,7 @@ def decide(
     item.held_by = item.held_until = None
     item.save()
 
-    # Approving an earlier correction does not make it the graph's own work.
-    stays_corrected = verdict == Verdict.APPROVED and job.corrected_output is not None
-    job.review_status = ReviewStatus.CORRECTED if stays_corrected else ReviewStatus(verdict)
+    job.review_status = status_after(verdict, job)
     job.save(update_fields=["review_status", "corrected_output"])
     signals.review_decided.announce(ReviewItem, job=job, item=item)
     return item
@@ -143,32 +155,96 @@ def _lock_for(user: User, item_id: int) -> ReviewItem:
     if not item.is_open:
         raise Conflict(f"{item.reviewer} has already decided this: {item.verdict}.")
     # An admin may settle it alone, or it would stay for ever in a team with too few reviewers.
-    if item.missing_reviews and _has_reviewed(user, item) and not is_admin(user):
-        raise Conflict("You have given your review. The item waits for other reviewers.")
+    if is_blind(user, item) and (own := item.independent_reviews.filter(reviewer=user).first()):
+        raise Conflict(
+            f"You have given your review: {own.verdict}. The item waits for other reviewers."
+        )
     if item.holder not in (None, user):
         raise Conflict(f"{item.holder} is reviewing this, until {item.held_until:%H:%M} UTC.")
     return item
 
 
-def _has_reviewed(user: User, item: ReviewItem) -> bool:
-    return item.independent_reviews.filter(reviewer=user).exists()
+def _check_revision(
+    item: ReviewItem, user: User, seen: int | None, *, is_independent: bool
+) -> None:
+    if seen is None or seen == item.revision:
+        return
+    reviews_since = item.independent_reviews.filter(revision__gt=seen).count()
+    if reviews_since and not is_independent:
+        given = _who_said_what(reviews_shown_to(user, item))
+        raise Conflict(
+            f"The item has been reviewed since you opened it: {given}.", field="revision"
+        )
+    # An independent review is given without sight of the others, so they do not outdate it.
+    if seen + reviews_since != item.revision:
+        raise Conflict(
+            "The item has changed since you opened it. Read again why it is here.", field="revision"
+        )
 
 
-def _stays_open(item: ReviewItem, user: User) -> bool:
-    """After an independent review: hand the item on, unless that was the last and all agree."""
-    given = dict(with_outcomes(item.independent_reviews.all()).values_list("reviewer", "outcome"))
-    if item.missing_reviews:
-        item.skipped_by = sorted({*item.skipped_by, user.pk})
-    elif len(set(given.values())) > 1:
-        item.skipped_by = [pk for pk in item.skipped_by if pk not in given]
-    else:
+def _check_settling(
+    item: ReviewItem, verdict: IndependentReview, revision: int | None, *, may_overrule: bool
+) -> None:
+    """Refuse a verdict that repeats the reviewer's own, or that overrules one they did not see."""
+    if not (reviews := reviews_shown_to(verdict.reviewer, item)):
+        return
+    given = _who_said_what(reviews)
+    own = next((each for each in reviews if each.reviewer == verdict.reviewer), None)
+    if own and _agree(own, verdict) and not is_admin(verdict.reviewer):
+        raise Conflict(
+            f"The reviews differ: {given}. Repeating yours does not settle that. "
+            "Another reviewer or an admin can."
+        )
+    gives_way = not item.missing_reviews and all(
+        _agree(each, verdict) for each in reviews if each != own
+    )
+    if gives_way:
+        return
+    if not may_overrule:
+        raise Conflict(
+            f"The item has reviews already: {given}. Read them, and confirm it on its page."
+        )
+    # With no revision, this may be a reviewer's first verdict, sent a second time.
+    if own and revision is None:
+        raise Conflict(
+            f"The item has reviews already: {given}. To settle it, give its revision.",
+            field="revision",
+        )
+
+
+def _who_said_what(reviews: list[IndependentReview]) -> str:
+    return ", ".join(f"{each.verdict} by {each.reviewer}" for each in reviews)
+
+
+def _agree(one: IndependentReview, other: IndependentReview) -> bool:
+    return is_same_json(one.outcome, other.outcome)
+
+
+def _stays_open_after(review: IndependentReview) -> bool:
+    """Store it, and hand the item on, unless it was the last review and all agree."""
+    item = review.item
+    review.revision = item.revision = item.revision + 1
+    review.save()
+    differ = not all(_agree(review, each) for each in item.independent_reviews.all())
+    if not (item.missing_reviews or differ):
         return False
+    # "Review next" must not lead straight back here, where a second key press would be a verdict.
+    item.skipped_by = sorted({*item.skipped_by, review.reviewer_id})
     item.held_by = item.held_until = None
-    item.save(update_fields=["held_by", "held_until", "skipped_by"])
+    item.save(update_fields=["held_by", "held_until", "skipped_by", "revision"])
     if not item.missing_reviews:
-        detail = "The reviewers' verdicts or corrections differ. The next verdict settles it."
+        detail = "The reviews differ. A verdict from another reviewer or an admin settles it."
         flag(item.job, {Reason.DISAGREEMENT: detail}, None)
     return True
+
+
+def _rerun(guidance: str, input: Any, max_cost_usd: Decimal | None) -> dict[str, Any]:
+    given = {
+        "guidance": clean_text(guidance).strip() or None,
+        "input": to_jsonable(input),
+        "max_cost_usd": None if max_cost_usd is None else f"{max_cost_usd.normalize():f}",
+    }
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _hold(item: ReviewItem, user: User) -> ReviewItem:

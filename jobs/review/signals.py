@@ -8,5 +8,8 @@ feedback_given = IsolatedSignal()
 # job, item. Not sent when an open item gains another reason.
 review_opened = IsolatedSignal()
 
+# job. Its item has left the queue with no verdict.
+review_withdrawn = IsolatedSignal()
+
 # job, item. A correction is in `job.corrected_output`.
 review_decided = IsolatedSignal()

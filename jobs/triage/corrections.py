@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from jobs.errors import InvalidInput
 from jobs.lib.text import clip_text
 from jobs.models import Job
+from jobs.triage.graph.drafts import revised_comment, revised_ticket
 from jobs.triage.graph.state import Kind, Severity
 from jobs.triage.reports import code_of, report_of
 
@@ -38,7 +39,7 @@ class _Report(_Strict):
 
 
 def clean_report(job: Job, changes: Any) -> dict[str, Any]:
-    """Fields that are left out keep their value."""
+    """Fields that are left out keep their value, but the drafts follow what they repeat."""
     if not isinstance(changes, dict):
         raise InvalidInput("A triage report is a JSON object.", field="output")
     current = report_of(job) or {}
@@ -57,7 +58,25 @@ def clean_report(job: Job, changes: Any) -> dict[str, Any]:
         cause = "This is not a field that can be corrected" if is_extra else fault["msg"]
         raise InvalidInput(f"{field}: {cause}.", field=f"output.{field}") from None
     _check_places(job, report.relevant_files, current.get("relevant_files", []))
-    return facts | report.model_dump()
+    corrected = facts | report.model_dump()
+    return corrected | _followers(current, corrected)
+
+
+def _followers(before: dict[str, Any], after: dict[str, Any]) -> dict[str, str]:
+    """The texts that the reviewer left alone, and that would now contradict the report."""
+    if not before:
+        return {}
+    before, follow = {"severity_reason": "", "relevant_files": []} | before, {}
+    if before["severity"] != after["severity"] and _is_kept("severity_reason", before, after):
+        follow["severity_reason"] = "Set by a reviewer."
+    for name, revise in (("ticket_draft", revised_ticket), ("draft_comment", revised_comment)):
+        if _is_kept(name, before, after):
+            follow[name] = revise(before, after | follow)
+    return follow
+
+
+def _is_kept(name: str, before: dict[str, Any], after: dict[str, Any]) -> bool:
+    return bool(after[name]) and after[name] == before.get(name)
 
 
 def _check_places(job: Job, files: list[_File], earlier: list[dict[str, Any]]) -> None:

@@ -30,6 +30,9 @@ class ScoreForm(ServiceForm):
                 widget=forms.RadioSelect,
             )
 
+    def was_typed_in(self) -> bool:
+        return any(field.data for field in (self["note"], *self.score_fields()))
+
     def score_fields(self) -> list[forms.BoundField]:
         return [self[f"score_{criterion.key}"] for criterion in self.rubric]
 

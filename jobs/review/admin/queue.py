@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from django.contrib import admin
+from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils import timezone
+from django.utils.dateparse import parse_datetime
 from django.utils.html import format_html_join
 
 from jobs.console import display
@@ -154,7 +156,23 @@ class ReviewItemAdmin(ReviewersAdmin, LargeTableAdmin):
         self._decide_all(request, items, Verdict.REJECTED)
 
     def _decide_all(self, request: HttpRequest, items: Items, verdict: Verdict) -> None:
-        def act(item_id: int) -> None:
-            decide(item_id=item_id, caller=caller_of(request), verdict=verdict)
+        """The list says which revision of each row it showed, and when it was made."""
+        if request.POST.get("select_across") == "1":
+            shown_at = parse_datetime(request.POST.get("shown_at", ""))
+            items = items.filter(OPEN, opened_at__lte=shown_at or timezone.now())
+        else:
+            # With those that have left the list, so that the refusal says who decided them.
+            selected = request.POST.getlist(ACTION_CHECKBOX_NAME)
+            items = ReviewItem.objects.filter(pk__in=selected).order_by("pk")
 
-        self.for_each(request, items.filter(OPEN), act, str(verdict.label))
+        def act(item_id: int) -> ReviewItem:
+            seen = request.POST.get(f"revision_{item_id}", "")
+            return decide(
+                item_id=item_id,
+                caller=caller_of(request),
+                verdict=verdict,
+                revision=int(seen) if seen.isdecimal() else None,
+                may_overrule=False,
+            )
+
+        self.for_each(request, items, act, str(verdict.label), views.what_happened)

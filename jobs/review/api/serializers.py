@@ -1,8 +1,10 @@
 from typing import Any
 
+from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
 from jobs.api.fields import NullIsAbsent, ObjectField, TextField
+from jobs.review.blindness import reviews_shown_to
 from jobs.review.intake import LONGEST_DETAIL
 from jobs.review.models import Reason, ReviewItem, Verdict
 from jobs.serializers import JobSerializer, MoneyField
@@ -45,12 +47,24 @@ class FlagSerializer(serializers.Serializer):
     user = serializers.CharField(allow_null=True)
 
 
+class IndependentReviewSerializer(serializers.Serializer):
+    reviewer = serializers.CharField()
+    verdict = serializers.ChoiceField(Verdict.choices)
+    scores = serializers.DictField(child=serializers.IntegerField())
+    note = serializers.CharField()
+    correction = serializers.JSONField(allow_null=True)
+    tool_calls = serializers.ListField(child=serializers.DictField(), allow_null=True)
+    rerun = serializers.DictField(allow_null=True, help_text="Its guidance, input and budget.")
+    given_at = serializers.DateTimeField()
+
+
 class ReviewSerializer(serializers.Serializer):
     id = serializers.IntegerField()
     job = JobSerializer()
     reasons = FlagSerializer(source="flags", many=True)
     revision = serializers.IntegerField()
     missing_reviews = serializers.IntegerField(help_text="Independent ones that it waits for.")
+    independent_reviews = serializers.SerializerMethodField(help_text="Empty while any is missing.")
     opened_at = serializers.DateTimeField()
     held_by = serializers.CharField(source="holder", allow_null=True)
     held_until = serializers.DateTimeField(allow_null=True)
@@ -63,6 +77,11 @@ class ReviewSerializer(serializers.Serializer):
         child=serializers.DictField(), allow_null=True, help_text="That a correction stands by."
     )
     rerun_job = serializers.UUIDField(source="rerun_job_id", allow_null=True)
+
+    @extend_schema_field(IndependentReviewSerializer(many=True))
+    def get_independent_reviews(self, item: ReviewItem) -> Any:
+        shown = reviews_shown_to(self.context["request"].user, item)
+        return IndependentReviewSerializer(shown, many=True).data
 
     def to_representation(self, instance: ReviewItem) -> dict[str, Any]:
         data = super().to_representation(instance)

@@ -25,6 +25,7 @@ from jobs.review.api.serializers import (
     SendToReviewSerializer,
     SpanNoteSerializer,
 )
+from jobs.review.blindness import notes_shown_to
 from jobs.review.intake import give_feedback, send_to_review
 from jobs.review.models import OPEN, Criterion, Reason, ReviewItem, Verdict
 from jobs.review.span_notes import note_span
@@ -67,6 +68,9 @@ class IsReviewer(BasePermission):
 class ReviewerView(APIView):
     permission_classes = [IsReviewer]
 
+    def reply(self, item: ReviewItem) -> Response:
+        return Response(ReviewSerializer(item, context={"request": self.request}).data)
+
 
 class OldestFirst(NewestFirst):
     ordering = "id"
@@ -103,7 +107,7 @@ class ReviewListView(ReviewerView, ListAPIView):
 class ReviewView(ReviewerView):
     @extend_schema(summary="Read a review", responses=AN_ITEM)
     def get(self, request: Request, item_id: int) -> Response:
-        return Response(ReviewSerializer(ReviewItem.objects.get(pk=item_id)).data)
+        return self.reply(ReviewItem.objects.get(pk=item_id))
 
 
 class NextView(ReviewerView):
@@ -112,7 +116,7 @@ class NextView(ReviewerView):
     )
     def post(self, request: Request) -> Response:
         if item := services.reserve_next(caller=caller_of(request)):
-            return Response(ReviewSerializer(item).data)
+            return self.reply(item)
         return Response(status=status.HTTP_204_NO_CONTENT)
 
 
@@ -123,9 +127,7 @@ class HoldView(ReviewerView):
 
     @extend_schema(request=None, responses=AN_ITEM)
     def post(self, request: Request, item_id: int) -> Response:
-        return Response(
-            ReviewSerializer(self.service(item_id=item_id, caller=caller_of(request))).data
-        )
+        return self.reply(self.service(item_id=item_id, caller=caller_of(request)))
 
 
 class DecideView(ReviewerView):
@@ -133,7 +135,7 @@ class DecideView(ReviewerView):
     def post(self, request: Request, item_id: int) -> Response:
         body = validated(DecisionSerializer, request)
         item = services.decide(item_id=item_id, caller=caller_of(request), **body)
-        return Response(ReviewSerializer(item).data)
+        return self.reply(item)
 
 
 class SpanNotesView(ReviewerView):
@@ -141,8 +143,8 @@ class SpanNotesView(ReviewerView):
         summary="List the notes on a span", responses={200: SpanNoteSerializer(many=True), **ERRORS}
     )
     def get(self, request: Request, job_id: UUID, span_id: UUID) -> Response:
-        notes = visible_job(request, job_id).span_notes.filter(span_id=span_id)
-        return Response(SpanNoteSerializer(notes.select_related("user"), many=True).data)
+        notes = notes_shown_to(request.user, visible_job(request, job_id)).filter(span_id=span_id)
+        return Response(SpanNoteSerializer(notes, many=True).data)
 
     @extend_schema(
         summary="Put a note or a score on a span",

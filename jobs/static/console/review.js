@@ -26,6 +26,7 @@ function score(digit) {
 }
 
 function onKey(event) {
+  if (event.target.closest(".sign-in")) return;
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) {
     openEditor()?.querySelector("[name=verdict]").click();
   } else if (event.key === "Enter" && event.target.form === decision && event.target.matches("input, select")) {
@@ -46,8 +47,8 @@ function keepHold() {
   async function renew() {
     if (Date.now() - renewedAt < RENEW_MS) return;
     renewedAt = Date.now();
-    const headers = { "X-CSRFToken": decision.elements.csrfmiddlewaretoken.value };
-    const response = await fetch(decision.dataset.hold, { method: "POST", headers }).catch(() => null);
+    const headers = { "X-CSRFToken": csrfToken() };
+    const response = await fetchSignedIn(decision.dataset.hold, { method: "POST", headers }).catch(() => null);
     const notice = document.getElementById("hold-lost");
     notice.hidden = response?.status !== 409;
     if (!notice.hidden) notice.textContent = await response.text();
@@ -55,7 +56,22 @@ function keepHold() {
   for (const activity of ["keydown", "pointermove"]) document.addEventListener(activity, renew);
 }
 
+/** The server asks about a correction that a verdict would drop. It never sees these two cases. */
+function askBeforeLosingText() {
+  const isEdited = (field) => field.value !== field.defaultValue;
+  const isTypedIn = (selector) => [...document.querySelectorAll(selector)].some(isEdited);
+  let isSent = false;
+  decision.addEventListener("submit", (event) => {
+    if (!isTypedIn(".span-notes textarea") || confirm("A note on a step is not saved. Go on without it?")) return;
+    event.preventDefault();
+    event.stopPropagation();
+  });
+  addEventListener("submit", (event) => (isSent = !event.defaultPrevented));
+  addEventListener("beforeunload", (event) => !isSent && isTypedIn("textarea") && event.preventDefault());
+}
+
 if (decision) {
+  askBeforeLosingText();
   document.addEventListener("keydown", onKey, true);
   document.addEventListener("click", ({ target }) => {
     const button = target.closest("[data-open], [data-close]");

@@ -66,6 +66,13 @@ def offer_reviewed_job(*, job: Job, item: ReviewItem) -> None:
         _offer(report, at=item.decided_at)
 
 
+def offer_again(*, job: Job) -> None:
+    """A comment that fell due while its job was in the queue was not posted."""
+    report = Report.objects.filter(job=job).select_related("issue__repository").first()
+    if report and report.offered_at and is_posting(report.issue):
+        _request_update(report)
+
+
 def job_to_show(issue: Issue) -> Job | None:
     """The latest fit report, but none older than the one shown. A rejected one is to go."""
     offered = issue.reports.exclude(offered_at=None).select_related("job").order_by("-offered_at")

@@ -5,7 +5,7 @@ from django.dispatch import receiver
 
 from jobs.models import Job
 from jobs.review.models import ReviewItem
-from jobs.review.signals import review_decided
+from jobs.review.signals import review_decided, review_withdrawn
 from jobs.signals import index_built, job_erasing, job_finished
 from jobs.triage.code.models import IndexStatus, Repository
 from jobs.triage.github import posting
@@ -36,6 +36,12 @@ def offer_report(*, job: Job, **kwargs: Any) -> None:
 def follow_verdict(*, job: Job, item: ReviewItem, **kwargs: Any) -> None:
     if posting.is_about_an_issue(job):
         posting.offer_reviewed_job(job=job, item=item)
+
+
+@receiver(review_withdrawn)
+def release_report(*, job: Job, **kwargs: Any) -> None:
+    if posting.is_about_an_issue(job):
+        posting.offer_again(job=job)
 
 
 @receiver(job_erasing)

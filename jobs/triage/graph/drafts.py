@@ -1,6 +1,8 @@
 """The written parts of a report, made from the evidence alone. They name no cause."""
 
 import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jobs.triage.graph.calibration import CONFIDENT
 from jobs.triage.graph.prompts import Draft
@@ -17,6 +19,11 @@ _LEADS = {
     "feature": "The likeliest place for the change is",
     "question": "The code that it seems to be about is",
 }
+_NO_MATCH = "Nothing in the code matches the issue."
+_CORRECTED = "A reviewer has corrected this report. What follows holds over the text above."
+# Parts of a ticket, as `_ticket` writes them.
+_RATING = re.compile(r"^Kind: \w+\. Severity: \w+\..*", re.MULTILINE)
+_PLACES = re.compile(rf"^Where to start.*:\n(?:\n- .*)+|^{re.escape(_NO_MATCH)}$", re.MULTILINE)
 _SHOWS_HOW = re.compile(r"```|>>>|reproduc|\bsteps\b|^(?:\t| {4}|\$ |\d\. )", re.I | re.MULTILINE)
 
 
@@ -33,7 +40,7 @@ def draft_from_evidence(state: TriageState) -> Draft:
 
 def _root_cause(state: TriageState, findings: list[Finding], sure: bool) -> str:
     if not findings:
-        return "Nothing in the code matches the issue."
+        return _NO_MATCH
     opening = _LEADS[state["kind"]] if sure else "The evidence is not conclusive. Its best lead is"
     unknown = "The cause itself is not established." if state["kind"] == "bug" else ""
     cause = state.get("explanation") or unknown
@@ -41,7 +48,7 @@ def _root_cause(state: TriageState, findings: list[Finding], sure: bool) -> str:
 
 
 def _comment(state: TriageState, named: list[Finding], sure: bool) -> str:
-    parts = [f"Thanks for writing in. Automated triage reads this as {_KIND_NAMES[state['kind']]}."]
+    parts = [f"Thanks for writing in. Automated triage {_reading(state)}."]
     # Pages from the web are unchecked, so only the team sees them.
     if twins := [issue for issue in state.get("similar_issues", []) if _is_twin(issue)]:
         numbers = ", ".join(f"#{issue['number']}" for issue in twins[:_MOST_PLACES])
@@ -63,7 +70,7 @@ def _comment(state: TriageState, named: list[Finding], sure: bool) -> str:
 def _ticket(state: TriageState, named: list[Finding], sure: bool) -> str:
     parts = [
         f"# {state['title']}",
-        f"Kind: {state['kind']}. Severity: {state['severity']}. {state['severity_reason']}",
+        _rating(state),
     ]
     if named:
         heading = (
@@ -71,12 +78,41 @@ def _ticket(state: TriageState, named: list[Finding], sure: bool) -> str:
         )
         parts.append(f"{heading}:\n\n{_list(named)}")
     else:
-        parts.append("Nothing in the code matches the issue.")
+        parts.append(_NO_MATCH)
     for source, heading in (("issue", "Similar issues"), ("web", "On the web, unchecked")):
         found = [issue for issue in state.get("similar_issues", []) if issue["source"] == source]
         if found:
             parts.append("\n".join([f"{heading}:\n", *map(_reference, found[:_MOST_PLACES])]))
     return "\n\n".join(parts)
+
+
+def revised_ticket(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    """The ticket of a corrected report. Prose cannot be rewritten, so it gains the new facts."""
+    ticket: str = after["ticket_draft"]
+    files, changes = after["relevant_files"], []
+    if _rating(before) != _rating(after):
+        changes.append((_RATING, _rating(after)))
+    if before["relevant_files"] != files:
+        changes.append((_PLACES, f"Where to start:\n\n{_list(files)}" if files else _NO_MATCH))
+    for part, text in changes:
+        if found := part.search(ticket):
+            ticket = ticket[: found.start()] + text + ticket[found.end() :]
+        else:
+            ticket = "\n\n".join([ticket, *([] if _CORRECTED in ticket else [_CORRECTED]), text])
+    return ticket
+
+
+def revised_comment(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    return str(after["draft_comment"]).replace(_reading(before), _reading(after))
+
+
+def _reading(report: Mapping[str, Any]) -> str:
+    return f"reads this as {_KIND_NAMES[report['kind']]}"
+
+
+def _rating(report: Mapping[str, Any]) -> str:
+    rating = f"Kind: {report['kind']}. Severity: {report['severity']}. {report['severity_reason']}"
+    return " ".join(rating.split())
 
 
 def _is_twin(issue: SimilarIssue) -> bool:
@@ -89,8 +125,9 @@ def _reference(issue: SimilarIssue) -> str:
     return f"- {where} `{issue['title'].replace('`', '')}`"
 
 
-def _list(findings: list[Finding]) -> str:
-    return "\n".join(f"- {_place(found)}: {found['reason']}" for found in findings)
+def _list(findings: Sequence[Finding]) -> str:
+    lines = (f"- {_place(found)}: {found['reason']}".removesuffix(": ") for found in findings)
+    return "\n".join(" ".join(line.splitlines()) for line in lines)
 
 
 def _place(found: Finding) -> str:

@@ -23,7 +23,12 @@ class ReportForm(ServiceForm):
         help_text="One a line, best first: path, path:line, or path:line # why. Ten at most.",
     )
     draft_comment = TextField(rows=6)
-    ticket_draft = TextField(rows=6)
+    keeps_texts = forms.BooleanField(
+        label="The root cause and the comment may name files that I took out", required=False
+    )
+    ticket_draft = TextField(
+        rows=6, help_text="Left as it is, it follows the kind, the severity and the files."
+    )
 
     def __init__(self, *args: Any, job: Job, **kwargs: Any) -> None:
         report = report_of(job) or {}
@@ -41,11 +46,22 @@ class ReportForm(ServiceForm):
                 files.append(file | {"reason": typed["reason"] or file["reason"]})
         return files
 
+    def clean(self) -> None:
+        """The comment may be posted, so it must not name a file that was taken out unnoticed."""
+        given, edited = self.cleaned_data, self.edited()
+        if "relevant_files" not in given or given.get("keeps_texts"):
+            return
+        kept = {file["path"] for file in given["relevant_files"]}
+        removed = {file["path"] for file in self.known.values()} - kept
+        for name in ("root_cause", "draft_comment"):
+            named = sorted(path for path in removed if path in given.get(name, ""))
+            if named and name not in edited:
+                self.add_error(name, f"This still names {', '.join(named)}, which you took out.")
+
     def arguments(self) -> dict[str, Any]:
         """Only what was edited, so that the rest stays as it is to the letter."""
         edited = self.edited()
-        if "severity" in edited and "severity_reason" not in edited:
-            edited["severity_reason"] = "Set by a reviewer."
+        edited.pop("keeps_texts", None)
         return {"output": edited}
 
 

@@ -111,3 +111,13 @@ def test_no_part_of_a_cell_begins_as_a_formula(text):
     assert written.replace("'", "") == text
     for part in re.split("[;\t\r\n]", written):
         assert not part.lstrip(' "').startswith(tuple("=+-@"))
+
+
+@pytest.mark.parametrize(("action", "done"), [("cancel", "Cancelled"), ("pause", "Paused")])
+def test_a_bulk_action_does_not_call_a_running_job_stopped(reviewer_client, action, done):
+    jobs = [JobFactory(status="running").pk, JobFactory().pk]
+
+    chosen = {"action": action, "index": 0, "_selected_action": jobs}
+    response = reviewer_client.post("/admin/jobs/job/", chosen, follow=True)
+
+    assert f"{done}: 1. Will {action} after the running step: 1." in response.text

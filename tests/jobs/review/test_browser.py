@@ -4,6 +4,8 @@ from playwright.sync_api import expect
 
 from jobs.review.intake import send_to_review
 from jobs.review.models import ReviewItem
+from jobs.review.services import decide
+from jobs.services.permissions import Caller
 from tests.support.fixtures_code import CRASH
 
 QUEUE = "/admin/review/reviewitem/"
@@ -68,7 +70,8 @@ def test_a_report_is_corrected_in_a_form(page_as, reviewer, run, shop_repository
     expect(page.get_by_text("Nothing to review")).to_be_visible()
     job.refresh_from_db()
     changes = {"root_cause": "The total is summed twice.", "relevant_files": [best]}
-    assert job.corrected_output == job.output | changes
+    drafts = {"ticket_draft": job.corrected_output["ticket_draft"]}
+    assert job.corrected_output == job.output | changes | drafts
 
 
 def test_two_reviewers_never_collide_and_a_stale_form_loses_nothing(
@@ -98,3 +101,44 @@ def test_two_reviewers_never_collide_and_a_stale_form_loses_nothing(
     expect(rita.get_by_label("Note")).to_have_value("Half done")
     expect(rita.locator("[name=score_accuracy]:checked")).to_have_value("3")
     assert ReviewItem.objects.get(pk=first.pk).job.corrected_output is None
+
+
+def test_a_click_on_approve_does_not_drop_a_correction(page_as, reviewer, queued):
+    item, page = queued(input={"n": 1.0}, output={"text": "A", "b": " \r\n"}), page_as(reviewer)
+    page.goto(f"{QUEUE}{item.pk}/change/")
+    page.keyboard.press("c")
+    page.get_by_label("Text", exact=True).fill("Mine")
+    page.keyboard.press("Escape")
+
+    page.get_by_role("button", name="Approve").click()
+
+    expect(page.get_by_role("alert")).to_contain_text("would lose the correction that you typed")
+    expect(page.get_by_label("Text", exact=True)).to_be_visible()
+    expect(page.get_by_label("Text", exact=True)).to_have_value("Mine")
+    page.get_by_role("button", name="Discard it and go on").click()
+    expect(page.get_by_text("Nothing to review")).to_be_visible()
+    assert ReviewItem.objects.get().verdict == "approved"
+
+
+def test_a_double_click_or_a_second_tab_does_not_settle_a_disagreement(
+    page_as, admin_user, other_reviewer, queued
+):
+    item = queued()
+    ReviewItem.objects.update(reviews_wanted=2)
+    decide(item_id=item.pk, caller=Caller(other_reviewer), verdict="rejected")
+    page = page_as(admin_user)
+    tab = page.context.new_page()
+    for each in (page, tab):
+        each.goto(f"{QUEUE}{item.pk}/change/")
+
+    page.get_by_role("button", name="Approve").dblclick()
+    expect(page.locator(".messagelist")).to_contain_text("still open as the reviews differ")
+    for refusal in ("reviewed since you opened it: rejected by omar", "confirm it on its page"):
+        with tab.expect_navigation():
+            tab.keyboard.press("a")
+        expect(tab.get_by_role("alert")).to_contain_text(refusal)
+
+    assert ReviewItem.objects.get().is_open
+    tab.get_by_label("I have read the reviews").check()
+    tab.keyboard.press("a")
+    expect(tab.get_by_text("Nothing to review")).to_be_visible()

@@ -9,10 +9,13 @@ from langgraph.types import RetryPolicy
 from jobs.graphs.spec import GraphSpec
 from jobs.models import Purpose
 from jobs.review import signals
-from jobs.review.intake import review_if_doubtful, send_to_review
+from jobs.review.intake import give_feedback, review_if_doubtful, send_to_review
 from jobs.review.models import Feedback, Reason, ReviewItem
-from jobs.review.services import decide
+from jobs.review.services import decide, reserve_next
+from jobs.runtime.inline import run_here
 from jobs.services.permissions import Caller
+from jobs.services.questions import answer_question
+from tests.fakes.openai import Reply
 from tests.support.factories import JobFactory
 from tests.support.graphs.plain import State
 
@@ -157,3 +160,57 @@ def test_a_job_has_one_open_item_with_all_of_its_reasons(api, job):
     assert [flag["detail"] for flag in item.flags] == ["2 of 5", "No", "Please look"]
     with pytest.raises(IntegrityError):
         ReviewItem.objects.create(job=job)
+
+
+def rate(job, user, positive):
+    give_feedback(job_id=job.pk, caller=Caller(user), positive=positive)
+    job.refresh_from_db()
+
+
+@pytest.mark.parametrize("when", ["waiting", "answered", "ended"])
+def test_a_turn_with_an_approval_has_one_item_which_has_the_reply(say, member, openai_server, when):
+    openai_server.script(Reply(tool_calls=[("refund", {"order": "A", "amount": 1})]), "Done.", "Hi")
+    first = say("support", "Refund A")
+    if when == "waiting":
+        rate(first, member, False)
+    last = answer_question(job_id=first.pk, answer="approve", caller=Caller(member))
+    if when == "answered":
+        rate(first, member, False)
+    last = run_here(last.pk)
+    say(last, "Thanks")
+    rate(first, member, False)
+    send_to_review(job_id=last.pk)
+
+    item = ReviewItem.objects.get()
+    assert (item.job, item.reasons) == (last, ["thumbs_down", "manual"])
+    assert (first.review_status, item.job.review_status) == ("", "pending")
+
+
+def test_a_thumbs_up_takes_the_thumbs_down_out_of_the_queue(job, member, reviewer):
+    rate(job, member, False)
+    rate(job, member, True)
+    assert (job.review_status, ReviewItem.objects.count()) == ("", 0)
+
+    decide(item_id=send_to_review(job_id=job.pk).pk, caller=Caller(reviewer), verdict="rejected")
+    rate(job, member, False)
+    rate(job, member, True)
+    assert (job.review_status, ReviewItem.objects.count()) == ("rejected", 1)
+
+
+def test_a_thumbs_up_leaves_the_other_reasons(job, member, reviewer):
+    for user, positive in ((member, False), (reviewer, False), (member, True)):
+        rate(job, user, positive)
+
+    assert [each["user"] for each in ReviewItem.objects.get().flags] == ["rita"]
+
+
+def test_an_item_that_a_reviewer_has_opened_says_that_its_thumb_was_withdrawn(
+    job, member, reviewer
+):
+    rate(job, member, False)
+    reserve_next(caller=Caller(reviewer))
+
+    rate(job, member, True)
+    assert ReviewItem.objects.get().reasons == ["withdrawn"]
+    rate(job, member, False)
+    assert ReviewItem.objects.get().reasons == ["thumbs_down"]

@@ -183,14 +183,6 @@ def test_a_disagreement_is_shown_counted_and_settled(
     )
 
 
-def test_an_admin_can_settle_an_item_that_lacks_reviewers(admin_user, item):
-    verdicts = [
-        decide(item_id=item.pk, caller=Caller(admin_user), verdict="approved").verdict for _ in "12"
-    ]
-
-    assert verdicts == ["", "approved"]
-
-
 def test_alpha_has_the_value_worked_out_by_hand():
     # Six values, three of each, give 9/5 by chance. One item in three differs.
     found = agreement("Verdict", ["aa", "bb", "ab", "a"], are_scores=False)

@@ -102,7 +102,9 @@ def test_a_triage_correction_keeps_the_reports_shape(rita, run, shop_repository)
         assert cause in verdict(rita, item, "corrected", output=output).json()["error"]["message"]
 
     decided = verdict(rita, item, "corrected", output={"kind": "question"}).json()
-    assert decided["job"]["output"] == job.output | {"kind": "question"}
+    output = decided["job"]["output"]
+    changed = {name for name in output | job.output if output[name] != job.output[name]}
+    assert (output["kind"], changed) == ("question", {"kind", "ticket_draft", "draft_comment"})
 
 
 def test_a_held_item_is_refused_to_others_until_the_hold_lapses(rita, queued, other_reviewer):

@@ -128,9 +128,12 @@ def test_the_hold_does_not_depend_on_the_order_of_receivers(triage, posted, sett
 
 
 def test_a_report_that_enters_review_before_it_is_sent_is_held(triage, posted, member):
-    give_feedback(job_id=triage().pk, caller=Caller(member), positive=False)
-
+    job = triage()
+    give_feedback(job_id=job.pk, caller=Caller(member), positive=False)
     assert posted() == []
+
+    give_feedback(job_id=job.pk, caller=Caller(member), positive=True)
+    assert len(posted()) == 1
 
 
 def test_a_correction_edits_the_comment_and_swaps_only_our_label(

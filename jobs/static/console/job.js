@@ -4,8 +4,7 @@
 const REFRESH_MS = 1500;
 
 async function fetchHtml(url, headers = {}) {
-  // A redirect means that the session has ended.
-  const response = await fetch(url, { redirect: "error", headers });
+  const response = await fetchSignedIn(url, { headers });
   if (response.status === 304) return null;
   if (!response.ok) throw new Error(response.statusText);
   return response.text();
@@ -172,8 +171,8 @@ document.addEventListener("submit", async (event) => {
   const form = event.target;
   if (!form.matches(".span-notes form")) return;
   event.preventDefault();
-  const options = { method: "POST", body: new FormData(form), redirect: "error" };
-  const response = await fetch(form.action, options).catch(() => null);
+  const options = { method: "POST", body: new FormData(form) };
+  const response = await fetchSignedIn(form.action, options).catch(() => null);
   if (!response?.ok && response?.status !== 400) {
     form.querySelector("[role=status]").textContent = "This was not saved. Try again.";
     return;

@@ -46,6 +46,8 @@ class Repository(models.Model):
     # What the latest index holds and leaves out: see `index.coverage`.
     coverage = models.JSONField(default=dict, blank=True)
     indexed_at = models.DateTimeField(null=True, blank=True)
+    # When a refresh last found other code. Outside git, nothing else tells of that.
+    changed_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
         ordering = ("name",)

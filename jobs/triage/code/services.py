@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 _HEARTBEAT_SECONDS = 30
 _INDEX_FIELDS = (
     *("source", "status", "error", "attempts", "commit", "file_count"),
-    *("index_version", "index_format", "indexed_at", "coverage"),
+    *("index_version", "index_format", "indexed_at", "changed_at", "coverage"),
 )
 
 
@@ -157,6 +157,9 @@ def _build_and_publish(repository: Repository, progress: Progress) -> None:
             is_new = not unchanged or stored.index_version != repository.index_version
             if is_new:
                 repository.index_version = store.upload(repository, folder)
+            # An index from an earlier release knows only when it was last refreshed.
+            changed_before = stored.changed_at or stored.indexed_at
+            repository.changed_at = timezone.now() if is_new else changed_before
             # A refresh that was asked for meanwhile is still owed.
             is_owed = stored.status == IndexStatus.PENDING
             repository.status = IndexStatus.PENDING if is_owed else IndexStatus.READY

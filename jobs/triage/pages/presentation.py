@@ -12,7 +12,7 @@ from jobs.models import Job
 from jobs.triage.code.access import repositories_open_to
 from jobs.triage.pages.citations import citations
 from jobs.triage.pages.forms import ReportForm
-from jobs.triage.reports import code_of, issue_of, report_of
+from jobs.triage.reports import code_has_changed, code_of, issue_of, report_of
 
 
 class TriagePresentation(JSONPresentation):
@@ -20,8 +20,16 @@ class TriagePresentation(JSONPresentation):
         if job is None:
             hint = "The issue's text, with any error message or stack trace."
             return {
-                "repository": forms.ModelChoiceField(repositories_open_to(user), empty_label=None),
-                "title": forms.CharField(),
+                "issue_url": forms.CharField(
+                    label="Issue URL",
+                    required=False,
+                    help_text="An issue on GitHub. Its address decides the repository, and its "
+                    "text is read from there. Without one, fill in the three fields below.",
+                ),
+                "repository": forms.ModelChoiceField(
+                    repositories_open_to(user), empty_label=None, required=False
+                ),
+                "title": forms.CharField(required=False),
                 "body": TextField(rows=12, help_text=hint),
             }
         if (issue := issue_of(job)) is None:
@@ -33,8 +41,7 @@ class TriagePresentation(JSONPresentation):
 
     def read_input(self, form: ServiceForm, job: Job | None) -> Any:
         if job is None:
-            given = form.cleaned_data
-            return {"repository": given["repository"].name} | _text_of(given)
+            return _new_issue(form.cleaned_data)
         if (issue := issue_of(job)) is None:
             return super().read_input(form, job)
         return issue | _text_of(form.edited())
@@ -47,15 +54,22 @@ class TriagePresentation(JSONPresentation):
     def result_card(self, job: Job) -> Card:
         if (report := report_of(job)) is None:
             return super().result_card(job)
-        code, commit = code_of(job), report.get("commit")
         return "triage/report.html", {
             "report": report,
-            "citations": citations(report.get("relevant_files") or [], code),
-            "code_has_changed": code and commit and code.commit != commit,
+            "citations": citations(report.get("relevant_files") or [], code_of(job)),
+            "code_has_changed": code_has_changed(job),
         }
 
     def correction_form(self, data: Any, job: Job) -> ServiceForm:
         return ReportForm(data, job=job)
+
+
+def _new_issue(given: dict[str, Any]) -> dict[str, Any]:
+    if not given["issue_url"]:
+        return {"repository": given["repository"] and given["repository"].name} | _text_of(given)
+    # As in the API, text that is typed beside the address takes the place of GitHub's.
+    text = _text_of(given) if given["title"] or given["body"] else {}
+    return {"issue_url": given["issue_url"]} | text
 
 
 def _text_of(values: dict[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,8 @@ class Attachment:
     kind: AttachmentKind
     name: str = ""
     media_type: str = ""
+    # In base64, if the message holds the contents and not only their address. Unchecked.
+    data: str = field(default="", compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -219,12 +219,17 @@ def _attachment(kind: str, block: dict[str, Any]) -> Attachment | None:
     details = {**as_mapping(block.get("extras")), **as_mapping(block.get("metadata")), **details}
     media_type = _first_text(details, ("mime_type", "mimeType", "media_type"))
     address = _first_text(details, ("url", "image_url", "file_data"))
-    if not media_type and address.startswith("data:"):
-        media_type = address[5:100].partition(";")[0].partition(",")[0]
+    data = _first_text(details | as_mapping(details.get("source")), ("base64", "data", "bytes"))
+    if address.startswith("data:"):
+        media_type = media_type or address[5:100].partition(";")[0].partition(",")[0]
+        data = address.partition(";base64,")[2]
+    if not media_type and key == "image" and _text(details.get("format")):
+        media_type = f"image/{details['format']}"
     return Attachment(
         kind=_ATTACHMENT_KINDS.get(media_type.partition("/")[0], _ATTACHMENT_KINDS[key]),
         name=_first_text(details, ("filename", "title", "name")),
         media_type=media_type,
+        data=data,
     )
 
 

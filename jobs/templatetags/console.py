@@ -1,5 +1,6 @@
 """What the console's templates share: `{% load console %}`."""
 
+import re
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -22,13 +23,15 @@ from jobs.console.navigation import NAMES, navigation
 from jobs.console.presentation import presentation_of
 from jobs.errors import InvalidInput
 from jobs.lib.text import cut_middle
-from jobs.messages import Message, beside_conversation, conversation_in
+from jobs.messages import Attachment, Message, beside_conversation, conversation_in
 from jobs.messages.approvals import Decision, ProposedCall, approval_in
 from jobs.models import Job, Question
 from jobs.privacy.redaction import mask_secrets
 from jobs.services.replays import turn_of
 
 LONGEST_MESSAGE = 30_000
+# The kinds that hold only pixels. An SVG is a document, with links and scripts.
+_PICTURE = re.compile(r"data:image/(png|jpe?g|gif|webp|avif);base64,[A-Za-z0-9+/\r\n]+={0,2}\s*")
 
 register = template.Library()
 for _filter in (
@@ -96,6 +99,13 @@ def said(message: Message) -> SafeString:
     if message.role == "assistant":
         return display.markdown(text)
     return format_html('<p class="text">{}</p>', text)
+
+
+@register.filter
+def picture_url(attachment: Attachment) -> str:
+    """A data URL, so that nothing is fetched. Empty if the data is missing, or was cut short."""
+    url = f"data:{attachment.media_type.lower()};base64,{attachment.data}"
+    return url if _PICTURE.fullmatch(url) else ""
 
 
 @register.simple_tag

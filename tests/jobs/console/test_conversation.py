@@ -2,10 +2,15 @@ import re
 
 import pytest
 from django.template import Context, Template
+from playwright.sync_api import expect
 
 from tests.support.pages import visible_text
 
 MARKUP = "<img src=x onerror=alert(1)>"
+PIXEL = (
+    "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR42mNgAAAAAgAB5Sfe/AAAAABJRU5ErkJggg=="
+)
+PICTURE = f"data:image/png;base64,{PIXEL}"
 
 
 def shown(value):
@@ -65,3 +70,44 @@ def test_text_stays_text_wherever_a_message_has_it(role):
     message["tool_calls"] = [{"name": MARKUP, "args": {MARKUP: MARKUP}}]
 
     assert "<img" not in shown({"messages": [message], MARKUP: [MARKUP]})
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        {"type": "image_url", "image_url": {"url": PICTURE}},
+        {"type": "image_url", "image_url": PICTURE},
+        {"type": "input_image", "image_url": PICTURE},
+        {"type": "image", "base64": PIXEL, "mime_type": "image/png"},
+        {"type": "image", "source_type": "base64", "data": PIXEL, "mime_type": "image/png"},
+        {"type": "image", "source": {"type": "base64", "media_type": "image/png", "data": PIXEL}},
+        {"inlineData": {"mimeType": "image/png", "data": PIXEL}},
+        {"image": {"format": "png", "source": {"bytes": PIXEL}}},
+    ],
+)
+def test_a_picture_that_a_message_holds_is_shown(block):
+    assert f'<img class="picture" src="{PICTURE}"' in shown([["user", [block]]])
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "http://127.0.0.1/a.png",
+        f"data:image/svg+xml;base64,{PIXEL}",
+        f"{PICTURE[:40]} [9 characters are left out here] {PICTURE[49:]}",
+        f'{PICTURE}">',
+    ],
+)
+def test_any_other_picture_is_only_named(url):
+    html = shown([["user", [{"type": "image_url", "image_url": {"url": url}}]]])
+
+    assert "<img" not in html and visible_text(html).startswith("User Image")
+
+
+def test_a_browser_draws_the_picture_of_a_turn(page_as, reviewer, say):
+    message = {"role": "user", "content": [{"type": "image_url", "image_url": {"url": PICTURE}}]}
+    job, page = say("counter", {"messages": [message]}), page_as(reviewer)
+
+    for path in (f"thread/{job.thread_id}", f"job/{job.pk}"):
+        page.goto(f"/admin/jobs/{path}/change/")
+        expect(page.locator("img.picture")).to_have_js_property("naturalWidth", 1)

@@ -152,6 +152,7 @@ def flag(
     job: Job, details: Mapping[Reason, str], user: User | None, *, reviews: int = 1
 ) -> ReviewItem:
     """The caller holds the job's row. A sender's new flag replaces theirs of the same reason."""
+    take_over_item(job=job)
     item = _lock_open_item(job) or ReviewItem(job=job)
     is_new, sender = item.pk is None, user and user.username
     flags = _flags_of(item)

@@ -24,7 +24,7 @@ class ReportForm(ServiceForm):
     )
     draft_comment = TextField(rows=6)
     keeps_texts = forms.BooleanField(
-        label="The root cause and the comment may name files that I took out", required=False
+        label="These texts may still name files that I took out", required=False
     )
     ticket_draft = TextField(
         rows=6, help_text="Left as it is, it follows the kind, the severity and the files."

@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+from uuid import uuid4
 
 import pytest
 from django.db import connection
@@ -115,7 +116,8 @@ def test_no_part_of_a_cell_begins_as_a_formula(text):
 
 @pytest.mark.parametrize(("action", "done"), [("cancel", "Cancelled"), ("pause", "Paused")])
 def test_a_bulk_action_does_not_call_a_running_job_stopped(reviewer_client, action, done):
-    jobs = [JobFactory(status="running").pk, JobFactory().pk]
+    running = JobFactory(status="running", lease=uuid4(), lease_expires_at=timezone.now())
+    jobs = [running.pk, JobFactory().pk]
 
     chosen = {"action": action, "index": 0, "_selected_action": jobs}
     response = reviewer_client.post("/admin/jobs/job/", chosen, follow=True)

@@ -20,7 +20,7 @@ def test_a_job_ends_the_same_in_any_order_of_receivers(
 
     doubtful, failed = run("echo", {"confidence": 0.1}), run("echo", {"fail": "No"})
 
-    assert doubtful.review_items.get().reasons == ["low_confidence", "rule"]
+    assert sorted(doubtful.review_items.get().reasons) == ["low_confidence", "rule"]
     for job in (doubtful, failed):
         sent = Message.objects.get(job_id=job.pk, payload__type="job.finished").payload["data"]
         assert (sent["review_status"], sent["langsmith_run_id"]) == ("pending", str(job.pk))

@@ -7,6 +7,7 @@ from django import forms
 
 from jobs.console.forms import ServiceForm, TextField
 from jobs.models import Job
+from jobs.triage.corrections import clean_report
 from jobs.triage.graph.state import KINDS, SEVERITIES
 from jobs.triage.reports import report_of
 
@@ -31,7 +32,7 @@ class ReportForm(ServiceForm):
     )
 
     def __init__(self, *args: Any, job: Job, **kwargs: Any) -> None:
-        report = report_of(job) or {}
+        self.job, report = job, report_of(job) or {}
         self.known = {_place(file): file for file in report.get("relevant_files", [])}
         initial = report | {"relevant_files": "\n".join(self.known)}
         super().__init__(*args, initial=initial, **kwargs)
@@ -49,7 +50,10 @@ class ReportForm(ServiceForm):
     def clean(self) -> None:
         """The comment may be posted, so it must not name a file that was taken out unnoticed."""
         given, edited = self.cleaned_data, self.edited()
-        if "relevant_files" not in given or given.get("keeps_texts"):
+        if not self.errors:
+            with self.showing_refusals():  # A mistyped path is the thing to hear of first.
+                clean_report(self.job, self.arguments()["output"])
+        if self.errors or given["keeps_texts"]:
             return
         kept = {file["path"] for file in given["relevant_files"]}
         removed = {file["path"] for file in self.known.values()} - kept

@@ -7,6 +7,7 @@ import pytest
 from django.core.management import call_command
 from django.db import connection
 
+from agentops_site.management.commands import serve
 from jobs.errors import Forbidden, InvalidInput
 from jobs.graphs.stores import open_store
 from jobs.models import StoreItem, Thread, store_scope
@@ -119,6 +120,17 @@ def test_the_upgrade_gives_an_item_to_the_one_known_identity_in_its_namespace():
 
     assert (keys(store_of("ann")), keys(store_of("Zoë"))) == (["first"], ["later"])
     assert "Without an owner: 3" in assign()
+
+
+def test_the_start_says_how_many_items_have_no_owner_and_is_silent_if_none():
+    command = serve.Command(stderr=(said := StringIO()))
+    command._report_unassigned_items()
+    assert said.getvalue() == ""
+
+    stored_before_the_upgrade(one="memories.", two="memories.")
+    command._report_unassigned_items()
+
+    assert "can read: 2. `agentops assign_items`" in said.getvalue()
 
 
 def test_one_command_assigns_or_shares_the_rest_and_replaces_nothing():

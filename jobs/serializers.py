@@ -65,6 +65,9 @@ class JobSerializer(serializers.Serializer):
     running_cost_usd = MoneyField()
     max_cost_usd = MoneyField()
     cost_budget_exceeded = serializers.BooleanField()
+    thinking_reduced = serializers.BooleanField(
+        help_text="To fit the budget, a model thought less than it was asked to, or not at all."
+    )
     tags = serializers.ListField(child=serializers.CharField())
     metadata = serializers.JSONField()
     replay_of = serializers.UUIDField(source="replay_of_id", allow_null=True)

@@ -84,6 +84,9 @@ class SpanSerializer(serializers.Serializer):
         CostNote.choices, source="span.inexact_because", allow_null=True
     )
     estimated_cost_usd = serializers.FloatField(source="span.estimated_cost_usd", allow_null=True)
+    budget_effects = serializers.JSONField(
+        source="span.budget_effects", allow_null=True, help_text="What the budget did to the call."
+    )
     children = serializers.SerializerMethodField()
 
     def get_error(self, node: SpanNode) -> str | None:

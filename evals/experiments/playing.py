@@ -3,7 +3,6 @@
 from decimal import Decimal
 from uuid import uuid4
 
-from django.conf import settings
 from django.db import transaction
 from django.db.models import F
 
@@ -18,6 +17,7 @@ from jobs.runtime.inline import run_here
 from jobs.runtime.shutdown import shutdown
 from jobs.services.control import resume_job
 from jobs.services.lifecycle import fail, lock_job
+from jobs.services.limits import default_budget
 from jobs.services.permissions import SYSTEM
 from jobs.services.questions import MOST_DEFAULT_ANSWERS, answer_question, give_up_waiting
 from jobs.services.submission import submit_job
@@ -67,7 +67,8 @@ class Player:
         return self._jobs
 
     def _take_turn(self) -> None:
-        jobs, usual = self._jobs, settings.AGENTOPS_MAX_COST_USD
+        with released_connection():
+            jobs, usual = self._jobs, default_budget(self._experiment.graph)
         held, spent = self._budget.hold(usual), ZERO
         try:
             if self._budget.has_run_out:

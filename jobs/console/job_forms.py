@@ -26,7 +26,7 @@ def budget_field() -> forms.DecimalField:
         min_value=Decimal(0),
         max_value=MAX_USD,
         decimal_places=6,
-        help_text="Leave empty for the owner's default.",
+        help_text="Leave empty for the owner's or the graph's default.",
     )
 
 

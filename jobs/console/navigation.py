@@ -12,7 +12,10 @@ GROUPS: dict[str, tuple[str, ...]] = {
     ),
     "Quality": ("evals.dataset", "evals.example", "evals", "review.feedback", "review"),
     "Operations": ("alerts", "outbox.message", "django_rq"),
-    "Setup": ("repositories", "issues", "github", "outbox", "costs", "reports", "jobs"),
+    "Setup": (
+        *("repositories", "issues", "github", "outbox"),
+        *("jobs.graphbudget", "costs", "reports", "jobs"),
+    ),
     "Access": ("auth", "access", "axes"),
 }
 NAMES = {
@@ -41,6 +44,7 @@ ICONS = {
     "github": "code",
     "issues": "inbox",
     "costs": "trend",
+    "jobs.graphbudget": "trend",
     "auth": "user",
     "access": "key",
     "axes": "shield",

@@ -1,8 +1,10 @@
 """A job's money: what it has spent, what its calls in flight may spend, and what is left."""
 
 import threading
-from collections.abc import Collection
+import time
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
@@ -12,26 +14,36 @@ from django.db.models import Sum
 from django.utils.functional import cached_property
 
 from jobs.costs.bills import Bill
-from jobs.costs.caps import Ceiling, claim_allowance
+from jobs.costs.caps import Account, Ceiling, claim_allowance, release_allowance
 from jobs.costs.forecasts import Forecaster
-from jobs.costs.grants import LONGEST_REPLY_TOKENS, ZERO, Grant, grant_within
+from jobs.costs.grants import (
+    LONGEST_REPLY_TOKENS,
+    UNLIMITED,
+    ZERO,
+    Ask,
+    Grant,
+    grant_within,
+    share_of,
+)
 from jobs.costs.model_names import configured_model, split_model_name
 from jobs.costs.model_request import Request
 from jobs.costs.prices import PRECISION, PriceList, Usage
 from jobs.errors import BudgetExceeded
-from jobs.lib.db import released_connection, through_outages
+from jobs.lib.db import query_patiently, released_connection, through_outages
 from jobs.lib.money import format_usd
 from jobs.models import Job, Span, SpanKind
 from jobs.models.span import CostNote
 
 USUAL_BYTES_PER_TOKEN = 4
+# A call that leaves room for so many more of its size need not look out for parallel ones.
+AMPLE_CALLS = 32
 
 
 class Budget:
     """Keeps `running_cost_usd` and `cost_budget_exceeded` of the job that it is given.
 
-    A call gets all that is left, as if it were alone. If what it may spend does not fit beside
-    the calls in flight, it waits for them. So none is lowered or refused because of another.
+    A call that is alone gets all that is left, and parallel calls split it. One whose share would
+    be too small waits for the others. Once a share has cut a reply short, all calls take turns.
     """
 
     def __init__(self, job: Job, *, held_usd: Decimal = ZERO, unpriced_tokens: int = 0) -> None:
@@ -40,7 +52,14 @@ class Budget:
         self._held_usd = held_usd
         self._unpriced_tokens = unpriced_tokens
         self._ceiling: Ceiling | None = None
+        self._has_given_back = False
+        # The cap in which other jobs hold the money that it waits for.
+        self.awaited: Account | None = None
+        self.has_children = False
+        self._asks: set[Ask] = set()
         self._in_flight: set[Grant] = set()
+        self._may_share, self.has_shared = True, False
+        self.last_asked_at = self._last_used_at = 0.0
         self._lock = threading.RLock()
         self._preparing = threading.Lock()
         self.next_release = _signal()
@@ -61,13 +80,54 @@ class Budget:
     def is_prepared(self) -> bool:
         return self._ceiling is not None
 
+    @property
+    def can_spend(self) -> bool:
+        return self.is_prepared and not self._has_given_back
+
+    @property
+    def holds_allowance(self) -> bool:
+        return bool(self._ceiling and self._ceiling.is_set_aside and not self._has_given_back)
+
+    @property
+    def takes_turns_with_children(self) -> bool:
+        """It claims anew for each call, so that a child that waits gets the money in between."""
+        return self.has_children and self.holds_allowance
+
+    @property
+    def is_lowered_by_cap(self) -> bool:
+        return bool(self._ceiling and self._ceiling.cap)
+
+    @property
+    def calls_asking(self) -> int:
+        return len(self._asks)
+
     def prepare(self, *, can_wait: bool = True) -> bool:
-        """Make the queries that calls need. False while other jobs hold what a cap has left."""
+        """Make the queries that calls need, and claim an allowance. True if this call did so."""
         with self._preparing, released_connection():
-            if self._ceiling is None:
-                _ = self._forecaster
-                self._ceiling = through_outages(partial(claim_allowance, self._job, can_wait))
-        return self.is_prepared
+            if self.can_spend:
+                return False
+            _ = self._forecaster
+            found = through_outages(
+                partial(claim_allowance, self._job, can_wait, self.has_children)
+            )
+            if isinstance(found, Account):
+                self.awaited = found
+                return False
+            with self._lock:
+                self._ceiling, self._has_given_back, self.awaited = found, False, None
+                self._last_used_at = time.monotonic()
+            return True
+
+    def give_back(self, store: Callable[[], None], *, idle_seconds: float = 0) -> None:
+        """Free the allowance for other jobs, if no call has been in flight for so long."""
+        with self._preparing:
+            with self._lock:
+                is_idle = time.monotonic() - self._last_used_at >= idle_seconds
+                if self._in_flight or not (is_idle and self.holds_allowance):
+                    return
+                self._has_given_back = True
+            store()  # What was spent must count under the cap before the claim stops counting.
+            query_patiently(partial(release_allowance, self._job))
 
     def mark_cut_short(self) -> None:
         """Flag the job. A graph calls this too, when it stops early to stay within its budget."""
@@ -80,24 +140,58 @@ class Budget:
         usage = Usage(input_chars // USUAL_BYTES_PER_TOKEN, output_tokens)
         return price.cost(usage) if price else ZERO
 
-    def admit(self, request: Request, *, beside: Collection[Grant] = ()) -> Grant | None:
+    @contextmanager
+    def asking(self, ask: Ask) -> Iterator[None]:
+        """While a call asks, the others leave it a share."""
+        with self._lock:
+            self._asks.add(ask)
+            self.last_asked_at = ask.at
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._asks.discard(ask)
+
+    def admit(
+        self, ask: Ask, *, beside: Collection[Grant] = (), is_early: bool = False
+    ) -> Grant | None:
         """None if it must wait for `next_release`, though never for the calls in `beside`.
 
+        While it `is_early`, parallel calls may still come, and only ample money admits it.
         Raises `BudgetExceeded` for a call that would not fit even alone.
         """
         with self._lock:
-            grant = self._grant(request)
-            others = sum(each.reserved_usd for each in self._in_flight if each not in beside)
-            if grant.reserved_usd and others and grant.reserved_usd + others > self.remaining_usd:
+            if self._has_given_back:
                 return None
+            whole, left = self._grant(ask.request), self.remaining_usd
+            if whole.limit and whole.limit <= ask.cut_at:
+                raise BudgetExceeded(
+                    f"A reply of {ask.request.model} was cut short at {ask.cut_at:,} tokens, its "
+                    f"share beside parallel calls. The {format_usd(left)} left of "
+                    f"{self._describe()} would buy no longer one."
+                )
+            ask.wanted_usd = whole.reserved_usd
+            if is_early and whole.reserved_usd * AMPLE_CALLS > left:
+                return None
+            grant = self._share(ask, whole) or whole
+            others = sum(each.reserved_usd for each in self._in_flight if each not in beside)
+            if grant.reserved_usd and others and grant.reserved_usd + others > left:
+                return None
+            self._asks.discard(ask)
             self._in_flight.add(grant)
+            self.has_shared |= grant.is_share
             return grant
+
+    def stop_sharing(self) -> None:
+        """This job's replies are long, and each try that is cut short is paid for in vain."""
+        self._may_share = False
 
     def release(self, grant: Grant) -> None:
         with self._lock:
             if grant not in self._in_flight:
                 return
             self._in_flight.remove(grant)
+            self._last_used_at = time.monotonic()
             released, self.next_release = self.next_release, _signal()
         released.set_result(None)
 
@@ -144,6 +238,17 @@ class Budget:
         conversation = self._job.thread_id or self._job.replay_of_id or self._job.pk
         with released_connection():
             return Forecaster(through_outages(PriceList.load), conversation)
+
+    def _share(self, ask: Ask, whole: Grant) -> Grant | None:
+        left, in_flight = self.remaining_usd, self._in_flight
+        others = [each.wanted_usd for each in self._asks if each is not ask]
+        others += [UNLIMITED] * ask.others_expected
+        if not (self._may_share and (others or in_flight)):
+            return None
+        # The first to come took most, so calls are arriving one by one: leave some for the next.
+        if any(not each.is_share and each.reserved_usd > left / 2 for each in in_flight):
+            others.append(UNLIMITED)
+        return share_of(left - sum(each.reserved_usd for each in in_flight), ask, whole, others)
 
     def _grant(self, request: Request) -> Grant:
         left, forecast = self.remaining_usd, self._forecaster.forecast(request)

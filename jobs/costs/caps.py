@@ -1,15 +1,16 @@
 """Caps over time. A job counts in the day and the month in which it was submitted.
 
-Submission only refuses a job whose cap is used up. The cap is held at a job's first model call,
-where the job claims an allowance: so a queue of cheap jobs is not refused for their budgets.
+Submission only refuses a job whose cap is used up. The cap is held when a job begins to make model
+calls, and claims an allowance: so a queue of cheap jobs is not refused for their budgets.
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import partial
 from typing import Any
+from uuid import UUID
 
 from django.db import connection, transaction
 
@@ -21,12 +22,14 @@ from jobs.errors import InvalidInput, LimitReached
 from jobs.lib.money import format_usd
 from jobs.lib.prepared import prepared
 from jobs.lib.text import clip_text
-from jobs.models import Job
+from jobs.models import Job, Span, SpanKind
+from jobs.states import JobStatus
 
 LONGEST_PERIOD = timedelta(days=31)
 # Each costs a query. A job gets past a few only with a list as a value of its metadata.
 MOST_ACCOUNTS = 100
 
+_NO_LEASE = UUID(int=0)
 _all_caps = prepared(SpendingCap.objects.all)
 
 
@@ -36,6 +39,8 @@ class Ceiling:
 
     usd: Decimal
     cap: str = ""
+    # The job is under a cap, and has an allowance of this size.
+    is_set_aside: bool = False
 
 
 @dataclass(frozen=True)
@@ -132,8 +137,8 @@ def count_stop(*, job: Job, **kwargs: Any) -> None:
         transaction.on_commit(partial(count_refusal, tightest.cap, tightest.subject, job))
 
 
-def claim_allowance(job: Job, can_wait: bool) -> Ceiling | None:
-    """Set aside what the job may spend. None while running jobs hold part of that.
+def claim_allowance(job: Job, can_wait: bool, has_children: bool) -> Ceiling | Account:
+    """Set aside what the job may spend, or return the account in which others hold part of that.
 
     A job that cannot wait for them gets only what they have left.
     """
@@ -148,11 +153,30 @@ def claim_allowance(job: Job, can_wait: bool) -> Ceiling | None:
         for account, (unspent, unclaimed) in zip(accounts, rooms, strict=True):
             if (room := unspent if can_wait else unclaimed) < ceiling.usd:
                 ceiling = Ceiling(max(room, ZERO), str(account))
-        if any(ceiling.usd > max(unclaimed, ZERO) for _, unclaimed in rooms):
-            return None
+        for account, (_, unclaimed) in zip(accounts, rooms, strict=True):
+            if ceiling.usd > max(unclaimed, ZERO):
+                return account
+        if can_wait and has_children and _has_waiting_descendant(job):
+            return min(zip(accounts, rooms, strict=True), key=lambda each: each[1][1])[0]
         claim = {"lease": job.lease, "limit_usd": ceiling.usd, "cap": ceiling.cap}
         Allowance.objects.update_or_create(job_id=job.pk, defaults=claim)
-    return ceiling
+    return replace(ceiling, is_set_aside=True)
+
+
+def release_allowance(job: Job) -> None:
+    """The row stays, as it tells afterwards whether a cap stopped the job."""
+    assert job.lease
+    Allowance.objects.filter(job=job.pk, lease=job.lease).update(lease=_NO_LEASE)
+
+
+def _has_waiting_descendant(job: Job) -> bool:
+    family: set[UUID] = set()
+    parents, running = {job.pk}, Job.objects.filter(status=JobStatus.RUNNING)
+    while parents:
+        children = running.filter(options__called_by__in=list(map(str, parents)))
+        parents = set(children.values_list("pk", flat=True)) - family
+        family |= parents
+    return Span.objects.filter(job__in=family, kind=SpanKind.WAIT, ended_at=None).exists()
 
 
 def _room(account: Account, job: Job) -> tuple[Decimal, Decimal]:

@@ -1,19 +1,36 @@
 """How much of what is left one call gets, and the output limit that keeps it within that."""
 
-from dataclasses import dataclass
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 from jobs.costs.forecasts import Forecast
 from jobs.costs.model_request import Request
 from jobs.costs.prices import PRECISION
 
-ZERO = Decimal(0)
+ZERO, UNLIMITED = Decimal(0), Decimal("Infinity")
 # Taken for the longest reply of a model whose client does not say.
 LONGEST_REPLY_TOKENS = 128_000
 # The Responses API refuses a lower limit.
 SHORTEST_REPLY_TOKENS = 16
 # Doubt about the size of a prompt does not push the limit below this, while money is left for it.
 USEFUL_REPLY_TOKENS = 1024
+
+
+@dataclass(eq=False)
+class Ask:
+    """A call that wants money, and has none yet."""
+
+    request: Request
+    is_stream: bool = False
+    # The limit at which its share cut an earlier try short.
+    cut_at: int = 0
+    # Calls that are likely to ask in a moment.
+    others_expected: int = 0
+    # What it would set aside if it were alone, once that is known.
+    wanted_usd: Decimal = UNLIMITED
+    at: float = field(default_factory=time.monotonic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +42,8 @@ class Grant:
     reserved_usd: Decimal = ZERO
     # The most that it counts for, if how it ended never becomes known.
     most_if_lost_usd: Decimal = ZERO
+    # Its limit leaves money for parallel calls, so a reply that reaches it is asked for again.
+    is_share: bool = False
 
     def if_lost_usd(self, tries: int = 1) -> Decimal:
         return min(self.reserved_usd * tries, self.most_if_lost_usd).quantize(PRECISION)
@@ -63,3 +82,36 @@ def grant_within(left_usd: Decimal, request: Request, forecast: Forecast) -> Gra
         if_lost_usd = max(if_lost_usd, reserved_usd)
     limit = tokens if tokens < wanted and request.can_be_limited else None
     return Grant(forecast, limit, reserved_usd, ZERO if forecast.is_assumed else if_lost_usd)
+
+
+def share_of(room_usd: Decimal, ask: Ask, whole: Grant, others: Sequence[Decimal]) -> Grant | None:
+    """A call's even part of `room_usd`, beside calls that want the amounts in `others`.
+
+    None where `whole` is no more than that, and where the call must have `whole` or wait.
+    """
+    request, forecast = ask.request, whole.forecast
+    if not (forecast.price and request.can_be_limited and request.can_be_repeated):
+        return None
+    rate = forecast.price.output_rate(forecast.most) * request.choices
+    if request.is_embedding or forecast.is_assumed or not rate:
+        return None
+    prompt_usd = forecast.price.cost(forecast.most)
+    # A share never costs thinking. A second try pays for the prompt again, so a dear prompt is
+    # risked only with as much again for the reply.
+    least_usd = prompt_usd + max((request.thinking_tokens + USEFUL_REPLY_TOKENS) * rate, prompt_usd)
+    takers = len(others) + 1
+    for wanted_usd in sorted(others):  # Those that want less than an even part leave the rest.
+        if wanted_usd <= room_usd / takers:
+            room_usd, takers = room_usd - wanted_usd, takers - 1
+    # A stream with a share is held back until its end, which is worth avoiding.
+    if ask.is_stream and whole.reserved_usd + (takers - 1) * 2 * least_usd <= room_usd:
+        return None
+    if (takers := min(takers, int(room_usd / least_usd))) < 1:
+        return None
+    part_usd = room_usd / takers
+    if whole.reserved_usd <= part_usd:
+        return None
+    tokens = int((part_usd - prompt_usd) / rate)
+    reserved_usd = prompt_usd + tokens * rate
+    if_lost_usd = (forecast.price.cost(forecast.likely) + reserved_usd) / 2
+    return Grant(forecast, tokens, reserved_usd, if_lost_usd, is_share=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from jobs.costs.output_limits import find_limit, has_thinking_budget, longest_reply
+from jobs.costs.output_limits import find_limit, has_thinking_budget, longest_reply, thinking_tokens
 from jobs.costs.prices import provider_at
 from jobs.costs.tokens import Estimate, blocks_of, estimate, estimate_json, total
 
@@ -18,6 +18,8 @@ _PER_MESSAGE = Estimate(4, 8)
 _CACHE_KEY_PARAMS = ("tool_choice", "thinking", "additional_model_request_fields", "speed")
 _SEARCH_TOOLS = ("web_search", "google_search")
 USUAL_SEARCHES = 3
+_STATEFUL_PARAMS = ("background", "conversation", "container", "mcp_servers")
+_ACTING_TOOLS = ("mcp", "code_", "shell", "image_generation")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Request:
     cached_parts: int = 0
     # Whether a lower output limit would change more of it, and so miss the cache.
     has_thinking_budget: bool = False
+    thinking_tokens: int = 0
+    # False where the provider acts on it or keeps it, which a second try would do twice.
+    can_be_repeated: bool = True
     searches: int = 0
     is_embedding: bool = False
 
@@ -90,6 +95,8 @@ def read_request(
         cache_lifetime=min((lifetime for _, lifetime in marks), default=""),
         cached_parts=min(marks[-1][0], 1 + len(blocks)) if marks else 0,
         has_thinking_budget=has_thinking_budget(params),
+        thinking_tokens=thinking_tokens(params),
+        can_be_repeated=not _has_side_effects(params),
         searches=sum(map(_most_searches, params.get("tools") or ())),
         **(read | known),
     )
@@ -104,6 +111,12 @@ def _cache_lifetimes(value: Any, depth: int = 5) -> Iterator[str]:
         for each in value:
             if isinstance(each, dict | list):
                 yield from _cache_lifetimes(each, depth - 1)
+
+
+def _has_side_effects(params: Mapping[str, Any]) -> bool:
+    tools = [tool for tool in params.get("tools") or () if isinstance(tool, Mapping)]
+    acts = any(str(tool.get("type")).startswith(_ACTING_TOOLS) for tool in tools)
+    return acts or any(map(params.get, _STATEFUL_PARAMS))
 
 
 def _most_searches(tool: Any) -> int:

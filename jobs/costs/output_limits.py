@@ -48,6 +48,17 @@ def has_thinking_budget(options: Mapping[str, Any]) -> bool:
     return bool(lowered({name: options.get(name) for name in _THINKING_PLACES}, 1))
 
 
+def thinking_tokens(options: Mapping[str, Any]) -> int:
+    """The thinking budget, which `lowered` reduces for any limit that is not above it."""
+    found = [options.get("thinking_budget")]
+    for name, value in options.items():
+        if name in ("thinking", "reasoning") and isinstance(value, dict):
+            found.append(value.get("budget_tokens", value.get("max_tokens")))
+        elif name in _GROUPS and isinstance(value, dict):
+            found.append(thinking_tokens(value))
+    return max(filter(_is_count, found), default=0)  # type: ignore[type-var, return-value]
+
+
 def lowered(options: Mapping[str, Any], limit: int) -> dict[str, Any]:
     """The options that must change, so that no limit or thinking budget is above `limit`."""
     changes: dict[str, Any] = {}

@@ -2,6 +2,7 @@ from jobs.models.action import Action, ActionKind
 from jobs.models.assistant import Assistant, AssistantVersion, system_assistant_id
 from jobs.models.cron import Cron
 from jobs.models.event import Event, EventKind
+from jobs.models.graph_budget import GraphBudget
 from jobs.models.job import (
     Job,
     Lane,
@@ -28,6 +29,7 @@ __all__ = [
     "Event",
     "EventKind",
     "Expiry",
+    "GraphBudget",
     "Job",
     "Lane",
     "MultitaskStrategy",

@@ -174,6 +174,9 @@ class Job(models.Model):
         "cost (USD)", max_digits=20, decimal_places=12, default=Decimal(0)
     )
     cost_budget_exceeded = models.BooleanField(default=False)
+    thinking_reduced = models.BooleanField(
+        default=False, db_default=False, help_text="The budget lowered a model's thinking."
+    )
 
     # What came of it.
     output = SharedJSONField(null=True, blank=True)

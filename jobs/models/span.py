@@ -3,6 +3,7 @@ from decimal import Decimal
 from django.db import models
 from django.db.models import Q
 
+from jobs.models.budget_effects import describe, hindrance
 from jobs.models.piece import SharedJSONField
 
 
@@ -86,6 +87,7 @@ class Span(models.Model):
     # What the budget holds against a call for as long as its cost is not known.
     held_usd = models.DecimalField(max_digits=20, decimal_places=12, default=Decimal(0))
     held_tokens = models.PositiveBigIntegerField(default=0)
+    budget_effects = models.JSONField(null=True, blank=True, help_text="`BudgetEffects`, if any.")
 
     class Meta:
         indexes = (
@@ -133,3 +135,11 @@ class Span(models.Model):
     def estimated_cost_usd(self) -> Decimal | None:
         """What the budget counts for it, beyond `cost_usd`."""
         return self.held_usd if self.held_usd and self.ended_at else None
+
+    @property
+    def budget_hindrance(self) -> str:
+        return hindrance(self.budget_effects) if self.budget_effects else ""
+
+    @property
+    def budget_description(self) -> str:
+        return describe(self.budget_effects) if self.budget_effects else ""

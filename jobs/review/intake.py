@@ -90,6 +90,8 @@ def review_if_doubtful(*, job: Job, state: Mapping[str, Any], **kwargs: Any) -> 
         allowance = stopping_allowance(job)
         cause = f"It was stopped by {allowance.cap}" if allowance else "It ran out of budget"
         doubts[Reason.BUDGET] = f"{cause}, so its result may be incomplete."
+    elif job.thinking_reduced:
+        doubts[Reason.BUDGET] = "Its budget lowered a model's thinking, or turned it off."
     if errors := _agent_errors(job, state):
         doubts[Reason.AGENT_ERROR] = "\n".join(errors)
     if doubts:

@@ -13,6 +13,7 @@ from langgraph.runtime import RunControl
 from jobs.lib.db import DATABASE_ERRORS, reason_of, released_connection
 from jobs.lib.event_loop import unfinished_work
 from jobs.models import Job
+from jobs.runtime.current import GRAPH_THREAD
 from jobs.runtime.graph_run import GraphRun
 from jobs.runtime.loop_watch import loop_watch
 from jobs.runtime.shutdown import Leftover, shutdown
@@ -56,7 +57,7 @@ class Attempt:
             return
         self._stop_if_asked(self._job.requested_action)
         graph_thread = threading.Thread(
-            target=contextvars.Context().run, args=[self._run_graph], name="graph", daemon=True
+            target=contextvars.Context().run, args=[self._run_graph], name=GRAPH_THREAD, daemon=True
         )
         self._unfinished.add(graph_thread)
         graph_thread.start()

@@ -21,6 +21,8 @@ from jobs.lib.db import released_connection
 from jobs.lib.event_loop import shared_loop
 from jobs.models import Job, Purpose
 from jobs.runtime.current import current_job
+from jobs.runtime.metering.meter import current_meter
+from jobs.runtime.recorder import Recorder
 from jobs.services.permissions import Caller, owner_of
 
 
@@ -41,6 +43,8 @@ class _Transport(httpx.AsyncBaseTransport):
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         job = current_job.get()
         caller = await asyncio.to_thread(_caller_of, job)
+        if "/runs" in request.url.path and isinstance(recorder := current_meter.get(), Recorder):
+            await asyncio.to_thread(recorder.lend_allowance)
         own = {IN_PROCESS_CALLER: caller, IN_PROCESS_JOB: job and str(job.pk), "scheme": "https"}
 
         async def application(scope: dict[str, Any], receive: Any, send: Any) -> None:

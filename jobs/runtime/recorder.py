@@ -1,5 +1,6 @@
 """The one callback that turns a run into spans: steps, model calls and tool calls."""
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 from uuid import UUID
@@ -12,6 +13,8 @@ from langgraph.types import Command
 
 from jobs.costs.budget import Budget
 from jobs.models import EventKind, Span, SpanKind
+from jobs.runtime import allowances
+from jobs.runtime.gathering import Company
 from jobs.runtime.job_payer import JobPayer
 from jobs.runtime.labels import is_authors_name, label
 from jobs.runtime.metering import sdks
@@ -40,13 +43,23 @@ class Recorder(Meter):
         self._open: dict[UUID, Span] = {}
         self._enclosing: dict[UUID, Span | None] = {}
         self._drained_steps: set[UUID] = set()
+        # On which the newest span began.
+        self._step_thread = 0
 
     def payer_for(self, run: Mapping[str, Any]) -> JobPayer:
         if (outer := current_call.get()) and isinstance(outer.payer, JobPayer):
             parent = outer.payer.span
         else:
             parent = self.enclosing_span(run.get("parent_run_id")) if run else self.innermost_span()
-        return JobPayer(self._budget, self._journal, self._calls_in_flight, parent=parent, run=run)
+        shared = self._budget, self._journal, self._calls_in_flight
+        return JobPayer(*shared, parent=parent, run=run, company=self._company)
+
+    def lend_allowance(self) -> None:
+        allowances.lend(self._budget, self._journal)
+
+    def _company(self, own: Span | None) -> Company:
+        announced = sum(not each.is_taken for each in list(self._announced.values()))
+        return Company.among(self.open_spans(), own, announced, self._step_thread)
 
     def steps_are_running(self) -> bool:
         return bool(self._open or self._calls_in_flight)
@@ -77,6 +90,7 @@ class Recorder(Meter):
         if given:
             label(span, self.job, given.get("tags"), given.get("metadata"))
         self._open[run_id] = self._enclosing[run_id] = span
+        self._step_thread = threading.get_ident()
         self._journal.add_span(span)
         return span
 

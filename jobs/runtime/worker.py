@@ -19,13 +19,14 @@ from rq.job import Job as Entry
 
 from jobs.lib.db import OUTAGES, released_connection
 from jobs.models import Job, Lane
+from jobs.runtime.allowances import cap_waits
 from jobs.runtime.execution import run_job
 from jobs.runtime.rq_registry import Listing
 from jobs.runtime.shutdown import shutdown
 from jobs.states import JobStatus
 from jobs.storage.heartbeat import serving
 from jobs.storage.leases import process_name
-from jobs.storage.queue import get_queue
+from jobs.storage.queue import RUN_JOB, get_queue
 
 logger = logging.getLogger(__name__)
 
@@ -62,14 +63,14 @@ class SlotWorker:
         # Jobs that share their slot with a run that they started.
         self._sharing: set[str] = set()
         self._last_busy_at = time.monotonic()
-        self._slot_freed = threading.Condition()
+        self._slot_freed = cap_waits.changed
         self._turns = itertools.cycle(TURNS)
         self._redis_is_down = False
         self._listing = Listing(name or process_name())
 
     def work(self) -> None:
         """Run until a shutdown is requested or a limit is reached, and then until no job runs."""
-        with serving(self.slots, lambda: self._busy):
+        with serving(self.slots, lambda: max(self._busy - cap_waits.jobs, 0)):
             self._take_jobs()
             self._drain()
         self._listing.remove()
@@ -79,12 +80,16 @@ class SlotWorker:
             if shutdown.hung_steps >= settings.AGENTOPS_HUNG_STEP_LIMIT:
                 logger.warning("Too many steps have hung here; the worker restarts itself.")
                 shutdown.request_restart()
-            elif self._wait_for(lambda: self._busy < self.slots):
+            elif self._wait_for(lambda: self._free_slots() > 0):
                 self._fill_a_slot()
                 if self._has_idled_enough():
                     return
             else:
                 self._take_callees()
+
+    def _free_slots(self) -> int:
+        """A job that waits for a cap's money keeps its thread, but holds no slot."""
+        return min(self.slots + cap_waits.jobs, self.slots * MOST_TO_A_SLOT) - self._busy
 
     def _has_idled_enough(self) -> bool:
         if self._busy or time.monotonic() - self._last_busy_at < self._max_idle_seconds:
@@ -131,7 +136,7 @@ class SlotWorker:
                 queues, POLL_SECONDS, first.connection, None, first.serializer
             )
             if taken and (call := _call_of(taken[0])):
-                self._start(partial(_run_entry, taken[0], call))
+                self._start(partial(_run_entry, taken[0], call, self.slots))
 
     def _take_rows(self) -> None:
         with suppress(*OUTAGES), released_connection():
@@ -139,7 +144,7 @@ class SlotWorker:
                 queued = Job.objects.filter(status=JobStatus.QUEUED, lane=lane).order_by(
                     "queued_at"
                 )
-                room = min(self.slots - self._busy, self._jobs_left)
+                room = min(max(self._free_slots(), 0), self._jobs_left)
                 for job_id in queued.values_list("pk", flat=True)[:room]:
                     self._start(partial(run_job, job_id))
 
@@ -177,7 +182,7 @@ class SlotWorker:
             with self._slot_freed:
                 self._busy -= 1
                 self._last_busy_at = time.monotonic()
-                self._slot_freed.notify()
+                self._slot_freed.notify_all()
 
 
 def _call_of(entry: Entry) -> Callable[[], object] | None:
@@ -193,8 +198,10 @@ def _call_of(entry: Entry) -> Callable[[], object] | None:
         return None
 
 
-def _run_entry(entry: Entry, call: Callable[[], object]) -> None:
+def _run_entry(entry: Entry, call: Callable[[], object], slots: int) -> None:
     # The row is the record of what happened; RQ's registries are not needed.
     with suppress(RedisError):
         entry.connection.delete(entry.key)
-    call()
+    # Or one cap's jobs could take every thread. The scheduler puts the entry back in a moment.
+    if not (entry.func_name == RUN_JOB and cap_waits.would_queue_behind(entry.id, jobs=slots)):
+        call()

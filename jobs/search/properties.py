@@ -24,6 +24,7 @@ SPAN_FIELDS = (
     *("job", "parent_id", "kind", "name", "agent", "status", "error", "tags", "metadata"),
     *("started_at", "ended_at", "first_token_seconds"),
     *("model", "input_tokens", "output_tokens", "cost_usd", "cost_note", "held_usd"),
+    "budget_effects",
 )
 
 

@@ -10,18 +10,19 @@ from django.db.models import QuerySet
 from jobs.errors import InvalidInput
 from jobs.lib.money import MAX_USD, format_usd
 from jobs.lib.prepared import prepared
-from jobs.models import SpendingLimit
+from jobs.models import GraphBudget, SpendingLimit
 
 
 def budget_for(
     owner: User | None,
     asked: Decimal | None,
     *,
+    graph: str,
     actor: User | None = None,
     most: Decimal = MAX_USD,
     at_least: Decimal = Decimal(0),
 ) -> Decimal:
-    """What was asked, or the owner's default raised to `at_least`.
+    """What was asked, or else the owner's or the graph's default, raised to `at_least`.
 
     It must fit `most`, the owner's ceiling and the actor's.
     """
@@ -29,13 +30,18 @@ def budget_for(
     ceiling = min(most, *_known(limit.ceiling_usd for limit in limits.values()), MAX_USD)
     if asked is None:
         own = limits[owner.pk].default_usd if owner and owner.pk in limits else None
-        return min(max(settings.AGENTOPS_MAX_COST_USD if own is None else own, at_least), ceiling)
+        return min(max(default_budget(graph) if own is None else own, at_least), ceiling)
     if not 0 <= asked <= ceiling:
         raise InvalidInput(
             f"The budget must be between $0 and the ceiling of {format_usd(ceiling)} a job.",
             field="max_cost_usd",
         )
     return asked
+
+
+def default_budget(graph: str) -> Decimal:
+    usual: Decimal = settings.AGENTOPS_MAX_COST_USD
+    return next(iter(_graph_budget(graph)), usual)
 
 
 def time_limit(asked: int | None) -> int:
@@ -48,6 +54,11 @@ def time_limit(asked: int | None) -> int:
 @prepared
 def _limits(user_id: int) -> QuerySet[SpendingLimit]:
     return SpendingLimit.objects.filter(user=user_id)
+
+
+@prepared
+def _graph_budget(graph: str) -> QuerySet[GraphBudget, Decimal]:
+    return GraphBudget.objects.filter(graph=graph).order_by().values_list("default_usd", flat=True)
 
 
 def _known(amounts: Iterable[Decimal | None]) -> list[Decimal]:

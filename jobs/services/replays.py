@@ -122,7 +122,7 @@ def continue_job(*, job_id: UUID, caller: Caller, max_cost_usd: Decimal | None =
 def next_budget(stopped: Job, caller: Caller) -> Decimal:
     """What `continue_job` would give, as far as the limits allow."""
     larger = BUDGET_GROWTH * stopped.max_cost_usd
-    return budget_for(stopped.owner, None, actor=caller.user, at_least=larger)
+    return budget_for(stopped.owner, None, graph=stopped.graph, actor=caller.user, at_least=larger)
 
 
 def rerun_job(
@@ -131,7 +131,8 @@ def rerun_job(
     """A person's replay: of the whole turn, and with its budget as far as the limits allow."""
     if max_cost_usd is None:
         kept = turn_of(job)[0].max_cost_usd
-        max_cost_usd = min(kept, budget_for(job.owner, None, actor=caller.user, at_least=kept))
+        allowed = budget_for(job.owner, None, graph=job.graph, actor=caller.user, at_least=kept)
+        max_cost_usd = min(kept, allowed)
     return replay_job(
         job_id=job.pk, caller=caller, max_cost_usd=max_cost_usd, whole_turn=True, **changes
     )

@@ -19,6 +19,7 @@ from jobs.lib.money import MAX_USD, MICRODOLLAR
 from jobs.models import Assistant, Job, Thread
 from jobs.services.control import abort_job
 from jobs.services.lifecycle import lock_job
+from jobs.services.limits import default_budget
 from jobs.services.permissions import Caller, check_owner
 from jobs.services.questions import check_resume
 from jobs.services.submission import DEFAULT_ANSWER_TIMEOUT_SECONDS, prepare_job, store_job
@@ -231,8 +232,8 @@ def _largest_budget(caller: Caller, assistant: Assistant, granted: Any) -> Decim
         return MAX_USD
     # Only an admin can have set that of a graph's own assistant.
     trusted = assistant.metadata.get(BUDGET) if assistant.is_system else None
-    limits = (granted, trusted, settings.AGENTOPS_MAX_COST_USD)
-    return _dollars(next(each for each in limits if each is not None))
+    named = trusted if granted is None else granted
+    return default_budget(assistant.graph) if named is None else _dollars(named)
 
 
 def _dollars(amount: Any) -> Decimal:

@@ -117,7 +117,7 @@ def prepare_job(
         job.options.setdefault("user", owner.details)
     job.input = _clean_input(job)
     job.max_cost_usd = budget_for(
-        owner.user, max_cost_usd, actor=caller.user, at_least=at_least, most=most
+        owner.user, max_cost_usd, graph=job.graph, actor=caller.user, at_least=at_least, most=most
     )
     job.timeout_seconds = time_limit(timeout_seconds)
     if follows:

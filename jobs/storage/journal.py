@@ -45,7 +45,7 @@ class _Batch:
 class Journal:
     """Collects a run's rows from any thread, and stores them on `flush`.
 
-    The job's cost, budget flag and checkpoint id are read from `job` at each flush.
+    The job's cost, budget flags and checkpoint id are read from `job` at each flush.
     """
 
     def __init__(self, job: Job, lease: Lease, on_stored: Callable[[str], None]) -> None:
@@ -203,6 +203,7 @@ class Journal:
         rows = {
             "running_cost_usd": self.job.running_cost_usd,
             "cost_budget_exceeded": self.job.cost_budget_exceeded,
+            "thinking_reduced": self.job.thinking_reduced,
             "checkpoint_id": batch.checkpoint_id,
             "key": self.job.checkpoint_key,
             "pieces": piece_rows(batch.pieces),

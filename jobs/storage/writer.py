@@ -90,6 +90,7 @@ held AS MATERIALIZED (
     UPDATE jobs_job SET
         running_cost_usd = (doc->>'running_cost_usd')::numeric,
         cost_budget_exceeded = (doc->>'cost_budget_exceeded')::boolean,
+        thinking_reduced = (doc->>'thinking_reduced')::boolean,
         checkpoint_id = doc->>'checkpoint_id',
         lease_expires_at = now() + %(duration)s
     FROM sent, held, LATERAL (SELECT documents->(held.lease::text) OFFSET 0) AS batch(doc)

@@ -13,6 +13,7 @@ from jobs.graphs.registry import graph_names
 from jobs.lib.money import from_nanodollars
 from jobs.lib.text import clean_text
 from jobs.states import FINAL_STATUSES
+from observability.dashboard.budgets import tight_budgets
 from observability.dashboard.charts import Chart, bar_chart, line_chart
 from observability.ledger.calls import AGENT, sum_calls
 from observability.ledger.durations import Histogram, percentile
@@ -79,6 +80,7 @@ def overview(period: Period, graph: str = "") -> dict[str, Any]:
         "is_complete": is_filled(),
         "graphs": graph_names(),
         "total": total,
+        "tight_budgets": list(tight_budgets(entries)),
         "failed_percent": 100 * total.error_rate,
         "p50": percentile(all_durations, 50),
         "p95": percentile(all_durations, 95),

@@ -40,6 +40,9 @@ class Entry(models.Model):
     cause_details = models.JSONField(null=True, help_text="Its message goes with the job.")
     calls = models.BinaryField(help_text="A record for each call: see `ledger.calls`.")
     spend = models.BinaryField(help_text="A record for each paid model and top-level node.")
+    is_hindered = models.BooleanField(
+        default=False, db_default=False, help_text="Its budget held up or changed a model call."
+    )
     call_terms = ArrayField(models.BigIntegerField(), default=list)
 
     # These are emptied when the job goes.
@@ -65,6 +68,9 @@ class Entry(models.Model):
                 name="ledger_cause", fields=("cause", "finished_at"), condition=~Q(cause="")
             ),
             models.Index(name="ledger_rated", fields=("rated_at",), condition=~Q(rated_at=None)),
+            models.Index(
+                name="ledger_hindered", fields=("finished_at",), condition=Q(is_hindered=True)
+            ),
             models.Index(name="ledger_gone", fields=("finished_at",), condition=Q(job=None)),
         )
 

@@ -9,7 +9,7 @@ from django.db import transaction
 
 from jobs.lib.money import to_nanodollars
 from jobs.lib.prepared import insert_prepared
-from jobs.models import Job, Purpose, SpanKind
+from jobs.models import Job, Purpose, Span, SpanKind
 from jobs.review.models import Feedback, ReviewItem
 from jobs.search.indexing import mark_changed
 from jobs.search.properties import Properties, properties_of
@@ -95,6 +95,7 @@ def _entries(jobs: Iterable[Properties]) -> list[Entry]:
             release=job.release,
             run_seconds=job.run_seconds,
             error_code=job.error_code,
+            is_hindered=any(map(_is_hindered_by_budget, each.spans)),
             call_terms=sorted(each.call_terms()),
             job_id=job.pk,
             owner_id=job.owner_id,
@@ -107,6 +108,11 @@ def _entries(jobs: Iterable[Properties]) -> list[Entry]:
         )
         entries.append(entry)
     return entries
+
+
+def _is_hindered_by_budget(span: Span) -> bool:
+    """Not where a cap left the job less, as a larger budget would then change nothing."""
+    return bool(span.budget_hindrance) and "under_cap" not in (span.budget_effects or ())
 
 
 def _with_verdicts(entries: list[Entry]) -> list[Entry]:

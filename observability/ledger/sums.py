@@ -123,6 +123,17 @@ def totals_and_durations(
     return dict(totals), durations
 
 
+def job_count(entries: Entries) -> int:
+    count: int = entries.aggregate(jobs=_SUMS["jobs"])["jobs"] or 0
+    return count
+
+
+def hindered_jobs(entries: Entries) -> dict[str, int]:
+    """By graph, how many had a model call that their budget held up or changed."""
+    hindered = entries.filter(is_hindered=True).values("graph").order_by("graph")
+    return dict(hindered.annotate(jobs=_SUMS["jobs"]).values_list("graph", "jobs"))
+
+
 def exact_percentile(entries: Entries, percent: int) -> tuple[int, float | None]:
     """How many of the jobs have a known run time, and that percentile of them by nearest rank."""
     template = f"percentile_disc({percent / 100}) WITHIN GROUP (ORDER BY %(expressions)s)"

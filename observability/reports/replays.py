@@ -62,11 +62,13 @@ def plan_replay(
     newest = newest.select_related("owner").only("owner", "graph", "thread", "max_cost_usd")
     found = list(newest[: MOST_REPLAYS + 1])
     # A job that was given more than the default may need it, and would only pay to fail again.
-    budget = cache(lambda owner, own: budget_for(owner, None, actor=user, at_least=own))
+    budget = cache(
+        lambda owner, graph, own: budget_for(owner, None, graph=graph, actor=user, at_least=own)
+    )
     usual = cache(lambda graph: _usual_cost(graph, user))
     # Oldest first, so that a thread's turns run in their order.
     jobs = found[:MOST_REPLAYS][::-1]
-    budgets = {job.pk: budget(job.owner, job.max_cost_usd) for job in jobs}
+    budgets = {job.pk: budget(job.owner, job.graph, job.max_cost_usd) for job in jobs}
     likely = [min(cost, budgets[job.pk]) for job in jobs if (cost := usual(job.graph)) is not None]
     return Plan(
         budgets=budgets,

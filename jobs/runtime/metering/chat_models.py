@@ -1,5 +1,6 @@
 """Meters LangChain's chat and completion models, at the methods that each of them implements."""
 
+import copy
 import json
 import operator
 from collections.abc import Mapping, Sequence
@@ -100,6 +101,10 @@ class MethodCall(LangChainCall):
             if "num_predict" in vars(model) and "options" in kwargs:
                 # Ollama's client sends these in place of all of the model's.
                 kwargs["options"] = kwargs["options"] | {"num_predict": self.limit}
+        if self.is_held_back and kwargs.get("run_manager"):
+            # Some clients tell the callbacks of each token themselves.
+            kwargs = kwargs | {"run_manager": copy.copy(kwargs["run_manager"])}
+            kwargs["run_manager"].handlers = []
         if changes:
             model = _changed(model, changes)
             self.models.append(model)

@@ -105,6 +105,11 @@ class ModelCall:
         """The output limit to send, in place of the call's own."""
         return self.grant.limit if self.grant else None
 
+    @property
+    def is_held_back(self) -> bool:
+        """It may be asked again, so nobody sees a word of its reply before the end."""
+        return self.grant is not None and self.grant.is_share
+
     def send(self) -> Any:
         raise NotImplementedError
 
@@ -185,6 +190,7 @@ class ModelCall:
             with self.attempt():
                 with self.listening():
                     source = iter(self.send())
+                is_live = not self.is_held_back
                 try:
                     while True:
                         with self.listening():
@@ -192,11 +198,13 @@ class ModelCall:
                         if chunk is _END:
                             break
                         self._add_chunk(chunk)
-                        yield chunk
+                        if is_live:
+                            yield chunk
                 finally:
                     if hasattr(source, "close"):
                         source.close()
             if not self.must_repeat:
+                yield from self._results if self.is_held_back else ()
                 return
 
     async def _achunks(self) -> AsyncGenerator[Any, None]:
@@ -204,6 +212,7 @@ class ModelCall:
             async with self.aattempt():
                 with self.listening():
                     source = aiter(self.send())
+                is_live = not self.is_held_back
                 try:
                     while True:
                         with self.listening():
@@ -211,11 +220,14 @@ class ModelCall:
                         if chunk is _END:
                             break
                         self._add_chunk(chunk)
-                        yield chunk
+                        if is_live:
+                            yield chunk
                 finally:
                     if hasattr(source, "aclose"):
                         await source.aclose()
             if not self.must_repeat:
+                for chunk in self._results if self.is_held_back else ():
+                    yield chunk
                 return
 
     def _add_chunk(self, chunk: Any) -> None:

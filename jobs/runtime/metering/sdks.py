@@ -47,6 +47,7 @@ class SdkCall(ModelCall):
         meter = current_meter.get()
         assert meter is not None
         super().__init__(meter.payer_for({}), request, prompt=prompt)
+        self.is_stream = bool(body.get("stream"))
 
     def send(self) -> Any:
         client, cast_to, options = self._args
@@ -69,6 +70,8 @@ class SdkCall(ModelCall):
                 stack.enter_context(self.attempt())
                 with self.listening():
                     result = self.send()
+                if self.is_held_back and (response := self._open_response()):
+                    response.read()
                 if response := self._open_response():
                     self._end_with(response, stack.pop_all())
             if not self.must_repeat:
@@ -80,6 +83,8 @@ class SdkCall(ModelCall):
                 await stack.enter_async_context(self.aattempt())
                 with self.listening():
                     result = await self.send()
+                if self.is_held_back and (response := self._open_response()):
+                    await response.aread()
                 if response := self._open_response():
                     self._aend_with(response, stack.pop_all())
             if not self.must_repeat:

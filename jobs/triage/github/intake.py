@@ -7,7 +7,6 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from django.conf import settings
 from django.db import transaction
 from django.db.models import Sum
 from django.db.models.functions import Greatest
@@ -15,8 +14,9 @@ from django.utils import timezone
 
 from jobs.errors import DomainError, InvalidInput, LimitReached
 from jobs.models import Job
+from jobs.services.limits import default_budget
 from jobs.services.permissions import SYSTEM
-from jobs.services.submission import submit_job
+from jobs.services.submission import DEFAULT_GRAPH, submit_job
 from jobs.states import ACTIVE_STATUSES
 from jobs.triage.github.addresses import IssueAddress
 from jobs.triage.github.issues import (
@@ -115,7 +115,7 @@ def _start_next(repository_id: int) -> bool:
 
 def _start_if_affordable(repository: GitHubRepository, issue: Issue) -> bool:
     limit = repository.daily_limit_usd
-    budget = min(settings.AGENTOPS_MAX_COST_USD, limit)
+    budget = min(default_budget(DEFAULT_GRAPH), limit)
     if not repository.repository.index_version:
         issue.intake = Intake.INDEXING
     else:

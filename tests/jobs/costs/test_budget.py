@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import partial
 
@@ -14,6 +14,7 @@ from langchain_core.messages import AIMessage
 
 from jobs.costs.bills import Bill
 from jobs.costs.budget import Budget
+from jobs.costs.grants import Ask
 from jobs.costs.model_request import Request
 from jobs.costs.models import ModelPrice
 from jobs.costs.prices import Usage
@@ -103,6 +104,8 @@ class Call:
     own_limit: int | None
     # How far the estimate's upper bound is above the true size of the prompt.
     doubt: int
+    # The limit at which its share cut it short.
+    cut_at: int = 0
 
     def written(self, limit=None):
         return min(self.wanted, limit or self.own_limit or self.wanted)
@@ -120,9 +123,10 @@ rates = st.decimals(0, 100, places=2)
     st.lists(drawn_calls, min_size=1, max_size=8),
     st.sampled_from(["0.1", "0.5", "0.9", "0.99", "1", "1.1", "3"]),
     st.randoms(use_true_random=False),
+    st.booleans(),
 )
 def test_work_that_fits_is_never_refused_and_no_job_passes_its_cap(
-    input_rate, output_rate, calls, share, order
+    input_rate, output_rate, calls, share, order, start_together
 ):
     rates = {"input": input_rate, "output": output_rate}
     ModelPrice.objects.update_or_create(model="drawn", defaults=rates)
@@ -134,6 +138,7 @@ def test_work_that_fits_is_never_refused_and_no_job_passes_its_cap(
     needed += dollars(max(call.doubt for call in calls) + 8, 0)
     job = Job(max_cost_usd=needed * Decimal(share))
     budget, waiting, in_flight, billed, was_stopped = Budget(job), list(calls), {}, 0, False
+    in_vain = 0
 
     while waiting or in_flight:
         call = order.choice([*waiting, *in_flight])
@@ -141,13 +146,19 @@ def test_work_that_fits_is_never_refused_and_no_job_passes_its_cap(
         request = Request("drawn", parts=(prompt,), own_limit=call.own_limit)
         if grant := in_flight.pop(call, None):
             written = call.written(grant.limit)
-            was_stopped |= written < call.written()
+            if grant.is_share and written < call.written():
+                budget.stop_sharing()
+                in_vain += dollars(call.input_tokens, written)
+                waiting.append(replace(call, cut_at=written))
+            else:
+                was_stopped |= written < call.written()
             billed += dollars(call.input_tokens, written)
             span = Span(started_at=timezone.now())
             budget.charge(span, request, Bill(usage=Usage(call.input_tokens, written)), grant)
             continue
         try:
-            if grant := budget.admit(request):
+            others = (len(waiting) - 1) * start_together
+            if grant := budget.admit(Ask(request, cut_at=call.cut_at, others_expected=others)):
                 in_flight[call] = grant
                 waiting.remove(call)
             assert in_flight, "A call waits for nothing."
@@ -156,7 +167,7 @@ def test_work_that_fits_is_never_refused_and_no_job_passes_its_cap(
             waiting.remove(call)
 
     assert job.running_cost_usd == billed <= job.max_cost_usd
-    assert not (was_stopped and needed <= job.max_cost_usd)
+    assert not (was_stopped and needed + in_vain <= job.max_cost_usd)
 
 
 def test_both_rules_hold_for_real_clients_in_a_graph(run_step, provider):
@@ -224,5 +235,11 @@ def check_drawn_job(draw, run_step, provider, models):
     billed = sum(dollars(each.answer.input_tokens, each.output_tokens) for each in provider.ledger)
     underestimated = dollars(max(int(words * (per_word - 1.08)), 0), 0)
     assert job.running_cost_usd == billed <= budget + underestimated
-    assert job.error_code == "" if budget > needed else job.cost_budget_exceeded
+    in_vain = sum(
+        call.cost_usd for call in job.spans.filter(budget_effects__has_keys=["shared", "cut_short"])
+    )
+    if budget > needed + in_vain:
+        assert job.error_code == ""
+    elif budget <= needed:
+        assert job.cost_budget_exceeded
     return job.error_code

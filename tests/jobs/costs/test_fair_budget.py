@@ -169,15 +169,17 @@ def test_calls_with_no_limit_run_side_by_side_if_their_longest_replies_fit(
 
 @pytest.mark.parametrize("is_async", [False, True])
 def test_a_call_waits_for_another_and_keeps_its_own_limit(run_step, provider, is_async):
-    # Two of these fit side by side, and are answered only together.
+    # Two of these fit side by side, and are answered only together. A third would be too small.
     provider.script(*[Answer(10, 100, barrier=threading.Barrier(2))] * 2, Answer(10, 100))
-    model = clients.openai(provider.url, "gpt-4.1", max_tokens=10_000)
+    model = clients.openai(provider.url, "gpt-4.1", max_tokens=1000)
 
     async def together():
         await model.abatch(["Hi"] * 3)
 
-    assert_exact(run_step(together if is_async else lambda: model.batch(["Hi"] * 3)), "0.00246")
-    assert [served.limit for served in provider.ledger] == [10_000] * 3
+    job = run_step(together if is_async else lambda: model.batch(["Hi"] * 3), "0.02")
+
+    assert_exact(job, "0.00246")
+    assert [served.limit for served in provider.ledger] == [1000] * 3
 
 
 def test_ten_calls_with_no_limit_stop_at_the_budget(run_step, provider):

@@ -174,6 +174,16 @@ async def delegate(state: Seen):
 delegates = chain(delegate, state=Seen)
 
 
+async def chat_and_delegate(state: MessagesState):
+    model = ChatOpenAI(model="gpt-4o")
+    await model.ainvoke(state["messages"])
+    await OWN_SERVER.runs.wait(None, "chat", input={"messages": ["Help"]})
+    return {"messages": [await model.ainvoke(state["messages"])]}
+
+
+chats_and_delegates = chain(chat_and_delegate, state=MessagesState)
+
+
 remote_parent = chain(("remote", RemoteGraph("notes", client=OWN_SERVER)))
 
 

@@ -1,0 +1,133 @@
+"""No job waits in a circle for a cap's money, and one that waits holds no slot."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
+
+import pytest
+from django.db import connection
+
+from jobs.models import Job, Span, SpanKind, Worker
+from jobs.runtime import allowances
+from jobs.runtime.inline import run_here
+from jobs.runtime.metering.meter import current_meter
+from jobs.services.permissions import Caller
+from jobs.services.submission import submit_job
+from tests.fakes.providers import Answer
+from tests.jobs.costs import clients
+from tests.jobs.costs.test_caps import cap
+from tests.support import agents
+from tests.support.fixtures_workers import PATIENCE, wait_for_job
+from tests.support.graphs import MANIFEST
+from tests.support.waiting import wait_until
+
+
+@pytest.fixture
+def in_thread():
+    def closing(function, *args):
+        try:
+            return function(*args)
+        finally:
+            connection.close()
+
+    with ThreadPoolExecutor(2) as pool:
+        yield lambda *call: pool.submit(closing, *call)
+
+
+@pytest.mark.parametrize("limit", ["0.30", "0.03"])
+def test_a_job_that_waits_for_another_does_not_keep_the_caps_money(
+    run_step, provider, in_thread, monkeypatch, limit
+):
+    monkeypatch.setattr(allowances, "IDLE_SECONDS", 0.5)
+    cap("user", limit=limit)
+    call = clients.invoke(clients.openai(provider.url))
+
+    def parent():
+        call()
+        assert in_thread(run_step, call).result(20).status == "completed"
+        call()
+
+    assert run_step(parent, timeout_seconds=30).status == "completed"
+    assert sum(job.running_cost_usd for job in Job.objects.all()) == Decimal("0.0225")
+
+
+def test_a_job_that_goes_on_gets_only_what_others_have_left_meanwhile(
+    run_step, provider, in_thread, monkeypatch
+):
+    monkeypatch.setattr(allowances, "IDLE_SECONDS", 0)
+    cap("user", limit="0.018")
+    call = clients.invoke(clients.openai(provider.url))
+    provider.responder = lambda body: Answer(10, 750)
+
+    job = run_step(lambda: [call(), in_thread(run_step, call).result(20), call()])
+
+    assert "daily cap of $0.018" in job.error_message
+    assert sum(job.running_cost_usd for job in Job.objects.all()) <= Decimal("0.018")
+
+
+def test_a_parent_that_keeps_calling_lets_its_child_go_first(run_step, provider, member, in_thread):
+    cap("user", limit="0.15")
+    provider.responder = lambda body: Answer(10, 10, delay=0.02)
+    model, role = clients.openai(provider.url), iter(["parent", "child"])
+
+    def run_child(parent_id):
+        job = submit_job(caller=Caller(member), graph="step", input={}, deliver=False)
+        Job.objects.filter(pk=job.pk).update(options={"called_by": str(parent_id)})
+        return run_here(job.pk)
+
+    def step():
+        model.invoke("Hi")
+        if next(role) == "parent":
+            recorder = current_meter.get()
+            recorder.lend_allowance()
+            child = in_thread(run_child, recorder.job.pk)
+            while not child.done():
+                model.invoke("Is it done?")
+
+    run_step(step, timeout_seconds=30)
+
+    assert [job.status for job in Job.objects.all()] == ["completed"] * 2
+
+
+def test_a_child_run_on_a_worker_shares_a_small_cap_with_its_parent(
+    stack, settings, openai_server, member
+):
+    settings.AGENTOPS_GRAPHS = agents.MANIFEST
+    cap("user", limit="0.15")
+    stack.worker("--slots", "1", env={"AGENTOPS_GRAPHS": agents.MANIFEST, **openai_server.env})
+
+    job = submit_job(caller=Caller(member), graph="chats_and_delegates", input={"messages": ["Hi"]})
+
+    assert wait_for_job(job.pk, finished_at__isnull=False).status == "completed"
+    assert len(openai_server.ledger) == 3
+    assert not any(each.spans.filter(kind=SpanKind.WAIT) for each in Job.objects.all())
+
+
+def test_jobs_that_wait_for_one_users_cap_hold_up_no_other_user(
+    stack, settings, provider, member, admin_user
+):
+    settings.AGENTOPS_GRAPHS = MANIFEST
+    cap("user", limit="0.30", user=member)
+    gate = threading.Event()
+    provider.responder = lambda body: gate.wait(PATIENCE) and Answer(10, 10)
+    env = dict.fromkeys(["OPENAI_BASE_URL", "OPENAI_API_BASE"], f"{provider.url}/v1")
+    env["OPENAI_API_KEY"] = clients.KEY
+    stack.worker("--slots", "2", env={"AGENTOPS_GRAPHS": MANIFEST, **env})
+    stack.scheduler()
+    wait_until(Worker.objects.exists, timeout=PATIENCE)
+    flood = [
+        submit_job(caller=Caller(member), graph="calls", input={"calls": 1}) for _ in range(14)
+    ]
+    waits = Span.objects.filter(kind=SpanKind.WAIT, ended_at=None)
+    try:
+        wait_until(lambda: waits.count() >= 2, timeout=PATIENCE)
+        assert "daily cap of $0.30" in waits[0].input
+
+        other = submit_job(caller=Caller(admin_user), graph="echo", input={"text": "Hi"})
+
+        wait_for_job(other.pk, status="completed")
+        assert Job.objects.filter(owner=member, status="queued").count() >= 9
+    finally:
+        gate.set()
+    for job in flood:
+        wait_for_job(job.pk, status="completed")

@@ -12,12 +12,12 @@ from django.utils import timezone
 from evals.models import Judgement
 from evals.run_budget import RunBudget
 from jobs.costs.bills import Bill
-from jobs.costs.forecasts import exact_cost
+from jobs.costs.forecasts import budgeted_cost, exact_cost
 from jobs.costs.prices import PriceList, Usage
 from jobs.errors import BudgetExceeded
 from jobs.lib.db import released_connection
 from jobs.lib.money import format_usd
-from jobs.runtime.metering.model_call import ModelCall, Payer
+from jobs.metering.model_call import ModelCall, Payer
 
 # A model with no price cannot be limited in dollars.
 UNPRICED_CALLS_A_DAY = 2000
@@ -45,7 +45,7 @@ class JudgePayer(Payer):
         self.settle()
         self.hit_a_limit = False
         most = Usage(call.request.prompt.most, call.request.own_limit or 0)
-        worst_case = exact_cost(self._prices, call.request, Bill(usage=most))
+        worst_case = budgeted_cost(self._prices, call.request, Bill(usage=most))
         self._held = self._budget.hold_all(worst_case or Decimal(0))
         with released_connection(), transaction.atomic():
             if self._judgement.pk:

@@ -2,7 +2,7 @@
 
 from django.contrib import admin
 
-from jobs.admin import caps, graph_budgets, job, questions, threads  # noqa: F401
+from jobs.admin import caps, graph_budgets, job, outside_spend, questions, threads  # noqa: F401
 from jobs.console.export import export_csv
 
 admin.site.enable_nav_sidebar = False  # templates/admin/base_site.html has its own

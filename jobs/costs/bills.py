@@ -112,8 +112,10 @@ def read_message(message: BaseMessage | None, details: Json) -> Bill:
 def finish_reasons(body: Json) -> Iterator[str]:
     for part in (body, *_items(body, "choices"), *_items(body, "candidates")):
         yield from (str(part[key]).lower() for key in _REASON_KEYS if part.get(key))
-    if body.get("status") in ("completed", "incomplete", "failed"):
+    if body.get("status") in ("completed", "incomplete", "failed", "cancelled"):
         yield str(value_at(body, "incomplete_details", "reason") or body["status"])
+    if body.get("object") == "response.compaction":  # It has no status.
+        yield "completed"
 
 
 def as_dollars(value: Any) -> Decimal | None:
@@ -146,6 +148,7 @@ def _usage(reported: Any, body: Json) -> Usage | None:
         cache_write_tokens=value_at(prompt, "cache_write_tokens")
         or reported.get("cache_creation_input_tokens"),
         cache_write_1h_tokens=value_at(lifetimes, "ephemeral_1h_input_tokens"),
+        cache_write_12h_tokens=value_at(prompt, "cache_write_tokens_details", "ttl_12h_tokens"),
         input_audio_tokens=value_at(prompt, "audio_tokens"),
         output_audio_tokens=value_at(reply, "audio_tokens"),
         output_image_tokens=value_at(reply, "image_tokens"),

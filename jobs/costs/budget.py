@@ -15,7 +15,7 @@ from django.utils.functional import cached_property
 
 from jobs.costs.bills import Bill
 from jobs.costs.caps import Account, Ceiling, claim_allowance, release_allowance
-from jobs.costs.forecasts import Forecaster
+from jobs.costs.forecasts import Forecaster, guessed_price
 from jobs.costs.grants import (
     LONGEST_REPLY_TOKENS,
     UNLIMITED,
@@ -285,7 +285,9 @@ class Budget:
             span.cost_note = CostNote.RETRIED if bill.note == CostNote.RETRIED else ""
         elif price is None:
             span.cost_note = CostNote.NO_PRICE
-        elif not price.cost(Usage(1000, 1000)):
+            if guess := guessed_price(request, bill):
+                span.held_usd = guess.cost(usage)
+        elif price.is_free:
             span.cost_usd, span.cost_note = ZERO, ""  # Free, however much it used.
         elif bill.is_estimate:
             span.held_usd = price.cost(usage)

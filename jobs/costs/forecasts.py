@@ -6,6 +6,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from jobs.costs.bills import Bill
+from jobs.costs.families import family_price
 from jobs.costs.model_request import Request
 from jobs.costs.prices import SELF_HOSTED_PROVIDERS, Price, PriceList, Usage
 from jobs.costs.prompt_sizes import SentPrompt, size_after
@@ -47,7 +48,10 @@ class Forecaster:
         if price or request.is_embedding or request.provider in SELF_HOSTED_PROVIDERS:
             return Forecast(likely, most, price)
         if last_bill := _last_bills.get(route):
-            return Forecast(likely, most, self._price_paid(request, last_bill))
+            price = self._price_paid(request, last_bill) or guessed_price(request, last_bill)
+            return Forecast(likely, most, price)
+        if price := guessed_price(request, Bill()):
+            return Forecast(likely, most, price)
         if not request.can_be_limited:
             return Forecast(likely, most, None)
         return Forecast(likely, most, ASSUMED_PRICE, is_assumed=True)
@@ -111,10 +115,25 @@ def exact_cost(prices: PriceList, request: Request, bill: Bill) -> Decimal | Non
     return price.cost(bill.usage) if price else None
 
 
+def budgeted_cost(prices: PriceList, request: Request, bill: Bill) -> Decimal | None:
+    """The exact cost, or else the best estimate. None where nothing can be said of the price."""
+    if (cost := exact_cost(prices, request, bill)) is not None:
+        return cost
+    price = _price_of(prices, request, bill) or guessed_price(request, bill)
+    return price.cost(bill.usage or Usage(request.prompt.likely)) if price else None
+
+
+def guessed_price(request: Request, bill: Bill) -> Price | None:
+    """For a model with no price of its own. None for a local one."""
+    tier = bill.tier or request.tier
+    return family_price(bill.model, request.model, provider=request.provider, tier=tier)
+
+
 def _price_of(prices: PriceList, request: Request, bill: Bill) -> Price | None:
     """By the model that answered, then by the one that was asked for."""
     tier = bill.tier or request.tier
-    return prices.find(bill.model, request.model, provider=request.provider, tier=tier)
+    models = bill.model, request.model
+    return prices.find(*models, provider=request.provider, tier=tier, url=request.url)
 
 
 def _prompt(request: Request, tokens: int, cached: int) -> Usage:
@@ -125,6 +144,7 @@ def _prompt(request: Request, tokens: int, cached: int) -> Usage:
         cache_read_tokens=cached,
         cache_write_tokens=written,
         cache_write_1h_tokens=written if request.cache_lifetime == "1h" else 0,
+        cache_write_12h_tokens=written if request.cache_lifetime == "12h" else 0,
     )
 
 

@@ -36,6 +36,10 @@ class HttpReply:
         return "".join(self._text or _texts(self._body))
 
     @property
+    def id(self) -> str:
+        return str(self._body.get("id") or "")
+
+    @property
     def is_refusal(self) -> bool:
         """For a reply that has ended. A gateway may answer 200, and then send only an error."""
         self._read_the_rest()
@@ -69,7 +73,7 @@ class HttpReply:
             return
         if not isinstance(event, dict):
             return
-        self._is_refusal |= bool(event.get("error")) and not (self._body or event.get("usage"))
+        self._is_refusal |= bool(event.get("error")) and not (self._body or _was_served(event))
         kind = str(event.get("type"))
         if self._is_in_lines and (kind == "None" or kind.endswith("delta")):
             self._text += _texts(event)
@@ -88,6 +92,11 @@ class HttpReply:
         if isinstance(usage, dict) and isinstance(earlier, dict):
             event["usage"] = earlier | {name: count for name, count in usage.items() if count}
         self._body |= {key: value for key, value in event.items() if value}
+
+
+def _was_served(event: dict[str, Any]) -> bool:
+    """A response that failed in the background is no refusal of the poll."""
+    return bool(event.get("usage") or event.get("background"))
 
 
 def _texts(value: Any, key: str = "") -> Iterator[str]:

@@ -36,7 +36,7 @@ class Request:
     choices: int = 1
     tier: str = ""
     url: str = ""
-    # The lifetime of the cache that it asks to write: "5m", "1h" or none.
+    # The lifetime of the cache that it asks to write: "5m", "1h", "12h" or none.
     cache_lifetime: str = ""
     # How many of its parts it asks to have cached.
     cached_parts: int = 0
@@ -106,6 +106,9 @@ def _cache_lifetimes(value: Any, depth: int = 5) -> Iterator[str]:
     if isinstance(value, dict):
         if isinstance(mark := value.get("cache_control") or value.get("cachePoint"), Mapping):
             yield "1h" if mark.get("ttl") == "1h" else "5m"
+        mark = value.get("prompt_cache_options") or value.get("prompt_cache_breakpoint")
+        if isinstance(mark, Mapping) and mark.get("ttl") == "12h":
+            yield "12h"
         value = list(value.values())
     if depth and isinstance(value, list):
         for each in value:

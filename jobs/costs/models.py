@@ -45,6 +45,30 @@ class ModelPrice(models.Model):
         return self.model
 
 
+class OutsideSpend(models.Model):
+    """One day's calls to one model, from one place in code that ran in no job."""
+
+    day = models.DateField()
+    source = models.CharField("called from", max_length=200, blank=True)
+    model = models.CharField(max_length=200, blank=True)
+    calls = models.PositiveBigIntegerField(default=0)
+    unpriced_calls = models.PositiveBigIntegerField(default=0)
+    tokens = models.PositiveBigIntegerField(default=0)
+    cost_usd = models.DecimalField(
+        max_digits=24, decimal_places=12, default=Decimal(0), help_text="With estimates."
+    )
+
+    class Meta:
+        ordering = ("-day", "source", "model")
+        verbose_name = verbose_name_plural = "spend outside jobs"
+        constraints = (
+            models.UniqueConstraint(name="outside_spend_once", fields=("day", "source", "model")),
+        )
+
+    def __str__(self) -> str:
+        return f"{self.model} from {self.source} on {self.day}"
+
+
 class CapScope(models.TextChoices):
     USER = "user"
     APP_USER = "app_user", "App user"

@@ -13,8 +13,8 @@ import genai_prices
 from django.conf import settings
 from django.utils import timezone
 from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
+from genai_prices.types import ModelInfo, Provider, TieredPrices
 from genai_prices.types import ModelPrice as Rates
-from genai_prices.types import TieredPrices
 
 from jobs.costs.models import ModelPrice
 from jobs.lib.prepared import prepared
@@ -27,11 +27,19 @@ SELF_HOSTED_PROVIDERS = frozenset({"ollama", "llamacpp", "vllm", "huggingface"})
 ORDINARY_TIERS = frozenset({"", "auto", "default", "standard", "standard_only", "on_demand"})
 
 _DATE_SUFFIX = re.compile(r"[-@]\d{4}-?\d{2}-?\d{2}$")
-_OLLAMA_TAG = re.compile(r":(latest|[\d.]+b\b.*)$")
+OLLAMA_TAG = re.compile(r":(latest|[\d.]+b\b.*)$")
 _BEDROCK_ID = re.compile(r"[a-z-]+\.[a-z].*-v\d+:\d+$|([a-z-]+\.)?anthropic\.")
 # After this day the Gemini API serves these by other models, at their prices. Vertex does not.
 _REROUTED = re.compile(r"gemini-2\.5-(pro|flash)")
 _BEFORE_REROUTING = datetime(2026, 11, 30, tzinfo=UTC)
+# OpenAI adds a tenth at these hosts, for the models that it has released since GPT-5.4.
+_REGIONAL_HOST = re.compile(r"https://[a-z]+\.api\.openai\.com(?![\w.-])")
+_REGIONAL_MARKUP = Decimal("1.1")
+_FIRST_WITH_MARKUP = (5, 4)
+_GPT_VERSION = re.compile(r"gpt-(\d+)(?:\.(\d+))?")
+_OLDER_THAN_THE_MARKUP = re.compile(r"o[134]\b|text-embedding-(3|ada)")
+# OpenAI's 12-hour cache, which genai-prices does not have. A write costs twice the input.
+_LONG_WRITES = "cache_write_12h_tokens"
 # Units that cost more than text wherever they are sold, with the name of their rate.
 _SURCHARGES = {
     "web_searches": "web_searches_kcount",
@@ -86,7 +94,7 @@ _TOTALS = ("input_tokens", "output_tokens", "cache_read_tokens", "cache_write_to
 class Price:
     rates: Rates
     knows_tier: bool = True
-    # What a gateway was seen to charge, as a multiple of the rates.
+    # What a region adds, or a gateway was seen to charge, as a multiple of the rates.
     markup: Decimal = Decimal(1)
 
     @classmethod
@@ -94,6 +102,10 @@ class Price:
     def per_million(cls, **dollars: Any) -> "Price":
         rates = {f"{name}_mtok": Decimal(str(n)) for name, n in dollars.items() if n is not None}
         return cls(Rates(**rates))
+
+    @property
+    def is_free(self) -> bool:
+        return not (self.markup and any(vars(self.rates).values()))
 
     def cost(self, usage: Usage) -> Decimal:
         """Where the counts contradict each other, their totals are priced."""
@@ -129,8 +141,17 @@ class Price:
 # genai-prices checks all of a price each time that it applies one.
 @lru_cache(maxsize=1024)
 def _listed_cost(price: Price, units: tuple[tuple[str, int], ...]) -> Decimal | None:
+    def total(**counts: int) -> Decimal:
+        return price.rates.calc_price(genai_prices.Usage(**counts))["total_price"]
+
+    counts = dict(units)
     try:
-        return price.rates.calc_price(genai_prices.Usage(**dict(units)))["total_price"]
+        if not (written := counts.pop(_LONG_WRITES, 0)):
+            return total(**counts)
+        # They are priced as plain input, and then once more.
+        counts["cache_write_tokens"] -= written
+        rate = total(input_tokens=counts["input_tokens"]) / max(counts["input_tokens"], 1)
+        return total(**counts) + written * rate
     except ValueError:
         return None
 
@@ -150,7 +171,12 @@ class PriceList:
         return cls({row.model: {name: getattr(row, name) for name in PRICE_NAMES} for row in rows})
 
     def find(
-        self, *models: str, provider: str = "", tier: str = "", at: datetime | None = None
+        self,
+        *models: str,
+        provider: str = "",
+        tier: str = "",
+        url: str = "",
+        at: datetime | None = None,
     ) -> Price | None:
         """The price of the first of these models that has one."""
         for model in filter(None, map(str.lower, models)):
@@ -159,7 +185,7 @@ class PriceList:
             # Some prices change with the date, or with the time of day.
             minute = (at or timezone.now()).replace(second=0, microsecond=0)
             if price := _find_listed(model, provider, tier, minute):
-                return price
+                return _in_region(price, model) if _REGIONAL_HOST.match(url) else price
         return None
 
     def cost_of_span(self, span: Span) -> Decimal | None:
@@ -178,13 +204,24 @@ def provider_at(url: str) -> str:
 
 
 @lru_cache(maxsize=256)
+def _in_region(price: Price, model: str) -> Price:
+    if version := _GPT_VERSION.match(model):
+        is_newer = (int(version[1]), int(version[2] or 0)) >= _FIRST_WITH_MARKUP
+        return replace(price, markup=_REGIONAL_MARKUP) if is_newer else price
+    if _OLDER_THAN_THE_MARKUP.match(model):
+        return price
+    return replace(price, markup=_REGIONAL_MARKUP, knows_tier=False)  # Its name tells no age.
+
+
+@lru_cache(maxsize=256)
 def _find_listed(model: str, provider: str, tier: str, at: datetime) -> Price | None:
     if "vertex" in provider + model and _REROUTED.search(model):
         at = min(at, _BEFORE_REROUTING)
     if provider not in SELF_HOSTED_PROVIDERS:
         for seller, name in _sellers(model, provider):
             with suppress(LookupError):
-                return _listed_price(seller, name, tier, at)
+                found = get_snapshot().find_provider_model(name, None, seller, None)
+                return listed_price(*found, tier, at)
     return None
 
 
@@ -193,7 +230,7 @@ def _sellers(model: str, provider: str) -> Iterator[tuple[str | None, str]]:
     providers = get_snapshot().providers
     if provider and (known := find_provider_by_id(providers, provider)):
         yield known.id, model
-    if _OLLAMA_TAG.search(model):
+    if OLLAMA_TAG.search(model):
         return
     if _BEDROCK_ID.match(model):
         yield "aws", model
@@ -206,8 +243,7 @@ def _sellers(model: str, provider: str) -> Iterator[tuple[str | None, str]]:
         yield from _sellers(rest, prefix)
 
 
-def _listed_price(seller: str | None, name: str, tier: str, at: datetime) -> Price:
-    provider, model = get_snapshot().find_provider_model(name, None, seller, None)
+def listed_price(provider: Provider, model: ModelInfo, tier: str, at: datetime) -> Price:
     tier = tier.lower()
     if tier in ORDINARY_TIERS:
         return Price(model.get_prices(at, {"service_tier": tier} if tier else None))

@@ -16,7 +16,12 @@ from jobs.costs.tokens import SPREAD, total
 TELLING_PROMPT_TOKENS = 2000
 COMPARED_CALLS = 8
 # By the lifetime that a call asked for, if any.
-CACHE_LIFETIMES = {"5m": timedelta(minutes=5), "1h": timedelta(hours=1), "": timedelta(minutes=10)}
+CACHE_LIFETIMES = {
+    "5m": timedelta(minutes=5),
+    "1h": timedelta(hours=1),
+    "12h": timedelta(hours=12),
+    "": timedelta(minutes=10),
+}
 # The shortest lifetime of a cache that a call asks for, less the time for a request to arrive.
 CACHE_IS_SURE_FOR = timedelta(minutes=4, seconds=30)
 # Anthropic looks for a cached prompt only this far back from a mark.

@@ -29,6 +29,8 @@ def import_entry(folder: Path, manifest: dict[str, Any], entry: Any) -> Any:
     for dependency in (".", *manifest.get("dependencies", ())):
         _add_import_root(folder / dependency)
         _add_import_root(folder / dependency / "src")
+    # The user's code may call a model as it loads. Most commands load none, and need no meter.
+    importlib.import_module("jobs.metering")
     location, _, attribute = reference.replace("\\", "/").rpartition(":")
     with graph_environment(folder, manifest):
         if location.endswith(".py") or "/" in location:

@@ -8,6 +8,7 @@ from typing import Any
 
 from langgraph.store.base import TTLConfig, ensure_embeddings
 
+import jobs.metering  # noqa: F401 (the API embeds too, with no graph loaded)
 from jobs.errors import BudgetExceeded
 from jobs.graphs.server_config import server_config
 from jobs.lib.event_loop import shared_loop

@@ -1,21 +1,20 @@
 """Puts a model call through whoever pays for it, and reads its bill from the provider's reply.
 
 A callback can neither change a request nor wait without blocking, and embeddings have none. So
-the methods that make the calls are wrapped. Where no meter is set, they only pass the call on.
+the methods that make the calls are wrapped. A call that nobody owns is counted outside jobs.
 """
 
+import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NoReturn
 
-from jobs.runtime.metering import chat_models, embeddings, http, sdks
-from jobs.runtime.metering.meter import Meter, current_meter
-from jobs.runtime.metering.model_call import Payer
+from langchain_core.runnables.config import var_child_runnable_config
 
-# Before any graph is imported, which may keep a method that it finds then.
-http.install()
-chat_models.install()
-embeddings.install()
+from jobs.metering import chat_models, embeddings, http, ownership, sdks
+from jobs.metering.meter import Meter
+from jobs.metering.model_call import ModelCall, Payer
+from jobs.metering.ownership import current_meter
 
 
 class _OnePayer(Meter):
@@ -27,12 +26,56 @@ class _OnePayer(Meter):
         return self._payer
 
 
+class Refuser(Payer):
+    """For code that must call no model."""
+
+    def __init__(self, error: Exception) -> None:
+        self._error = error
+        self._has_refused = False
+
+    def admit(self, call: ModelCall) -> NoReturn:
+        self._has_refused = True
+        raise self._error
+
+    def charge(self, *args: Any) -> None:  # type: ignore[override]
+        """Only a hit in LangChain's cache comes here."""
+
+    def check(self) -> None:
+        """Raise the refusal again, for code that may have caught it."""
+        if self._has_refused:
+            raise self._error
+
+
 @contextmanager
-def paid_by(payer: Payer) -> Iterator[None]:
-    """Meter the calls in this block, for work that is no job."""
-    sdks.install()
-    token = current_meter.set(_OnePayer(payer))
+def metered_by(meter: Meter) -> Iterator[None]:
+    token, meter.is_open = current_meter.set(meter), True
     try:
         yield
     finally:
+        meter.is_open = False
         current_meter.reset(token)
+        for call in list(meter.background_calls.values()):
+            call.give_up()
+
+
+def paid_by(payer: Payer) -> AbstractContextManager[None]:
+    """Meter the calls in this block, for work that is no job."""
+    return metered_by(_OnePayer(payer))
+
+
+def _refuse_in_fork() -> None:
+    """A child has only a copy of the budget, and must not use its parent's connections."""
+    error = RuntimeError("No budget reaches a model call in a forked process. Use a thread.")
+    meter = _OnePayer(Refuser(error))
+    meter.is_open = True
+    current_meter.set(meter)
+    var_child_runnable_config.set(None)
+
+
+# Before any graph is imported, which may keep a method that it finds then.
+http.install()
+chat_models.install()
+embeddings.install()
+sdks.install()
+ownership.install()
+os.register_at_fork(after_in_child=_refuse_in_fork)

@@ -18,8 +18,9 @@ from langchain_core.outputs.chat_generation import merge_chat_generation_chunks
 from jobs.costs.bills import Bill, read_message
 from jobs.costs.model_request import Request, read_request
 from jobs.costs.output_limits import LIMIT_NAMES, find_limit, lowered, without_empty_limits
-from jobs.runtime.metering.model_call import ModelCall, Payer, current_call
-from jobs.runtime.metering.wrapping import Method, Wrapper, wrap_subclasses
+from jobs.metering.model_call import ModelCall, Payer, current_call
+from jobs.metering.ownership import payer_here
+from jobs.metering.wrapping import Method, Wrapper, wrap_subclasses
 
 
 @dataclass(eq=False)
@@ -164,7 +165,7 @@ def _awaited(wrapper: Wrapper) -> Wrapper:
 
 
 def _announcement_for(model: Any, prompt: Any) -> Announcement | None:
-    """None where nobody pays, and where one of a model's methods only calls another."""
+    """None where one of a model's methods only calls another."""
     outer = current_call.get()
     if isinstance(outer, MethodCall) and any(model is each for each in outer.models):
         return None
@@ -172,8 +173,8 @@ def _announcement_for(model: Any, prompt: Any) -> Announcement | None:
     if outer:  # The others of the outer call's batch are not this one.
         waiting = [each for each in waiting if each.outer is outer]
     if not waiting:
-        # A model may call another's method itself, with no callback.
-        return Announcement(outer.payer.for_inner_call(), prompt, {}) if outer else None
+        # No callback knows of a call on a plain thread, or of one model's to another's method.
+        return Announcement(outer.payer.for_inner_call() if outer else payer_here(), prompt, {})
     if isinstance(model, BaseLLM):  # One request carries the whole batch.
         taken = waiting[-len(prompt) :]
     else:
@@ -199,11 +200,12 @@ def _model_request(found: Announcement, model: Any, args: Any, kwargs: dict[str,
     # Also tells of a limit under a name that we do not know. Ollama's -1 means none.
     told_limit = find_limit({"max_tokens": metadata.get("ls_max_tokens")})
     profile = fields.get("profile")
+    url = fields.get("openai_api_base") or fields.get("azure_endpoint")
     request = _request(
         found.prompt,
         params,
         metadata,
-        url=str(fields.get("openai_api_base") or fields.get("azure_endpoint") or ""),
+        url=str(url or getattr(fields.get("root_client"), "base_url", "")),
         own_limit=own_limit or told_limit,
         model_limit=profile.get("max_output_tokens") if isinstance(profile, dict) else None,
         can_be_limited=bool(own_limit or (_limit_field(model) and not told_limit)),

@@ -9,9 +9,9 @@ from jobs.costs.bills import Bill
 from jobs.costs.model_request import Request
 from jobs.costs.prices import provider_at
 from jobs.costs.tokens import estimate
-from jobs.runtime.metering.meter import current_meter
-from jobs.runtime.metering.model_call import ModelCall, current_call
-from jobs.runtime.metering.wrapping import Method, wrap_subclasses
+from jobs.metering.model_call import ModelCall, current_call
+from jobs.metering.ownership import payer_here
+from jobs.metering.wrapping import Method, wrap_subclasses
 
 # The trace shows how a batch begins.
 SHOWN_TEXTS = 20
@@ -48,8 +48,8 @@ def _ametered(method: Method) -> Method:
 
 
 def _call(method: Method, args: Any, kwargs: dict[str, Any]) -> EmbeddingCall | None:
-    meter, outer, embeddings = current_meter.get(), current_call.get(), args[0]
-    if meter is None or (isinstance(outer, EmbeddingCall) and outer.embeddings is embeddings):
+    outer, embeddings = current_call.get(), args[0]
+    if isinstance(outer, EmbeddingCall) and outer.embeddings is embeddings:
         return None
     texts = args[1] if len(args) > 1 else kwargs.get("texts") or kwargs.get("text") or []
     kind = type(embeddings).__name__
@@ -64,7 +64,7 @@ def _call(method: Method, args: Any, kwargs: dict[str, Any]) -> EmbeddingCall | 
         is_embedding=True,
     )
     shown = texts[:SHOWN_TEXTS] if isinstance(texts, list) else texts
-    call = EmbeddingCall(meter.payer_for({}), request, prompt=shown)
+    call = EmbeddingCall(payer_here(), request, prompt=shown)
     call.embeddings = embeddings
     call.send = partial(method, *args, **kwargs)  # type: ignore[method-assign]
     return call

@@ -1,18 +1,19 @@
 """Lets the model call in progress see its HTTP replies. Nothing is changed, delayed or kept."""
 
-import importlib
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from jobs.costs.bills import Bill
 from jobs.costs.http_replies import HttpReply
 from jobs.costs.prices import Usage
 from jobs.costs.refusals import was_never_sent
-from jobs.runtime.metering.wrapping import Method, wrap_methods
+from jobs.metering.wrapping import Method, wrap_methods
 
 
 @dataclass
@@ -24,6 +25,13 @@ class Traffic:
     # Sent and never answered, so perhaps billed.
     unanswered: int = 0
     last_response: Any = None
+    # Only a POST makes a model work, but a GET may fetch what it wrote.
+    methods: tuple[str, ...] = ("POST",)
+
+    @classmethod
+    def lost(cls) -> "Traffic":
+        """Of a call that was sent, and whose bill never came."""
+        return cls(requests=1, unanswered=1)
 
     @property
     def accepted(self) -> list[HttpReply]:
@@ -47,6 +55,24 @@ class Traffic:
         except BaseException as error:
             self.unanswered += not was_never_sent(error)
             raise
+
+    def when_read(self, then: Callable[[], None]) -> None:
+        """Call it once the last reply has arrived, or its reader has left it."""
+        response = self.last_response
+        if response is None or response.is_closed:
+            return then()
+        close, aclose = response.close, response.aclose
+
+        def close_and_tell() -> None:
+            close()
+            then()
+
+        async def aclose_and_tell() -> None:
+            await aclose()
+            then()
+
+        response.close, response.aclose = close_and_tell, aclose_and_tell
+        return None
 
     def listen_to(self, response: Any) -> None:
         reply = HttpReply(response.status_code, response.headers)
@@ -76,18 +102,20 @@ class Traffic:
 current_traffic: ContextVar[Traffic | None] = ContextVar("traffic", default=None)
 
 
+def libraries() -> list[Any]:
+    return [import_module(name) for name in ("httpx", "httpx2") if find_spec(name)]
+
+
 @cache
 def install() -> None:
-    for name in ("httpx", "httpx2"):
-        with suppress(ImportError):
-            library = importlib.import_module(name)
-            wrap_methods(library.Client, {"send": _heard})
-            wrap_methods(library.AsyncClient, {"send": _aheard})
+    for library in libraries():
+        wrap_methods(library.Client, {"send": _heard})
+        wrap_methods(library.AsyncClient, {"send": _aheard})
 
 
 def _heard(original: Method) -> Method:
     def send(client: Any, request: Any, **options: Any) -> Any:
-        if (traffic := current_traffic.get()) is None or request.method != "POST":
+        if (traffic := current_traffic.get()) is None or request.method not in traffic.methods:
             return original(client, request, **options)
         with traffic.sending():
             response = original(client, request, **options)
@@ -99,7 +127,7 @@ def _heard(original: Method) -> Method:
 
 def _aheard(original: Method) -> Method:
     async def send(client: Any, request: Any, **options: Any) -> Any:
-        if (traffic := current_traffic.get()) is None or request.method != "POST":
+        if (traffic := current_traffic.get()) is None or request.method not in traffic.methods:
             return await original(client, request, **options)
         with traffic.sending():
             response = await original(client, request, **options)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from contextvars import ContextVar
 from typing import Any
 from uuid import UUID
 
@@ -11,10 +10,11 @@ from langchain_core.messages import BaseMessage
 from langchain_core.outputs import LLMResult
 from langchain_core.tracers.context import register_configure_hook
 
-from jobs.runtime.metering.chat_models import Announcement
-from jobs.runtime.metering.model_call import Payer
+from jobs.metering.background import BackgroundCall
+from jobs.metering.chat_models import Announcement
+from jobs.metering.model_call import Payer
+from jobs.metering.ownership import current_meter
 
-current_meter: ContextVar["Meter | None"] = ContextVar("meter", default=None)
 # LangChain attaches this one also to a call that is given callbacks of its own.
 register_configure_hook(current_meter, inheritable=True)
 
@@ -26,6 +26,9 @@ class Meter(BaseCallbackHandler, ABC):
 
     def __init__(self) -> None:
         self._announced: dict[UUID, Announcement] = {}
+        # True while the work that it meters is running.
+        self.is_open = False
+        self.background_calls: dict[str, BackgroundCall] = {}
 
     @abstractmethod
     def payer_for(self, run: Mapping[str, Any]) -> Payer:

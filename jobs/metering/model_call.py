@@ -4,7 +4,7 @@ import asyncio
 import re
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Generator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -15,9 +15,10 @@ from jobs.costs.grants import Grant
 from jobs.costs.model_request import Request
 from jobs.costs.prices import Usage
 from jobs.costs.refusals import refusal_status
-from jobs.runtime.metering.http import Traffic, current_traffic
-from jobs.runtime.metering.outcomes import final_bill
-from jobs.runtime.metering.read_ahead import AsyncReadAhead, ReadAhead
+from jobs.errors import BudgetExceeded
+from jobs.metering.http import Traffic, current_traffic
+from jobs.metering.outcomes import final_bill
+from jobs.metering.read_ahead import AsyncReadAhead, ReadAhead
 
 _ABOUT_THE_LIMIT = re.compile(r"max_?(\w+_)?tokens|maximum (context|tokens)|num_predict", re.I)
 _END = object()
@@ -184,6 +185,12 @@ class ModelCall:
         """For a reply that no wrapped method made, such as one from LangChain's cache."""
         self._results.append(result)
         self._end(None)
+
+    def end_late(self) -> None:
+        """For a call whose reply came after it had returned, and so cannot be asked for again."""
+        self.is_stream = True
+        with suppress(BudgetExceeded):  # The payer has noted that the reply was cut short.
+            self._end(None)
 
     def _chunks(self) -> Generator[Any, None, None]:
         while True:

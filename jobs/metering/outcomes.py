@@ -6,8 +6,8 @@ from jobs.costs.bills import Bill
 from jobs.costs.prices import Usage
 from jobs.costs.refusals import refusal_status, was_never_sent
 from jobs.costs.tokens import estimate_text
+from jobs.metering.http import Traffic
 from jobs.models.span import CostNote
-from jobs.runtime.metering.http import Traffic
 
 # What a client raises over a request that it cannot build.
 _MISTAKES = (TypeError, ValueError, KeyError, AttributeError, NotImplementedError)
@@ -28,7 +28,8 @@ def final_bill(
         return account
     bill = traffic.bill()
     if account and bill.usage:
-        bill = bill.filled_from(replace(account, note=None))
+        # The reply has the units that LangChain's account leaves out.
+        bill = bill.filled_from(replace(account, note=None) if account.usage else account)
     elif account:
         bill = account.filled_from(bill)
     elif not traffic.accepted:

@@ -1,18 +1,22 @@
 """Meters OpenAI's and Anthropic's own SDKs, with or without LangSmith's wrappers around them."""
 
 import copy
-import sys
-from collections.abc import Mapping
-from contextlib import AsyncExitStack, ExitStack
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import AsyncExitStack, ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 from jobs.costs.bills import Bill
 from jobs.costs.model_request import read_request
 from jobs.costs.output_limits import lowered
-from jobs.runtime.metering.meter import current_meter
-from jobs.runtime.metering.model_call import ModelCall, current_call
-from jobs.runtime.metering.read_ahead import AsyncReadAhead, ReadAhead
-from jobs.runtime.metering.wrapping import Method, wrap_methods
+from jobs.metering.background import BackgroundCall
+from jobs.metering.http import Traffic, current_traffic
+from jobs.metering.model_call import ModelCall, current_call
+from jobs.metering.ownership import meter_here, payer_here
+from jobs.metering.read_ahead import AsyncReadAhead, ReadAhead
+from jobs.metering.wrapping import Method, when_imported, wrap_methods
+from jobs.models.span import CostNote
 
 # The routes that bill by the token, each with its name for the output limit.
 _LIMIT_NAMES = {
@@ -21,9 +25,14 @@ _LIMIT_NAMES = {
     "/completions": "max_tokens",
     "/v1/messages": "max_tokens",
     "/embeddings": "",
+    "/responses/compact": "",
 }
+# These bill by other units, or for work that goes on after their reply.
+_OTHER_PAID_ROUTES = re.compile(
+    r"/images/\w+|/audio/(speech|transcriptions|translations)|/videos(/edits|/extensions|/.+/remix)?"
+    r"|(/v1/messages)?/batches|/threads/(.+/)?runs|/decisions|/(agents|v1)/sessions(/.+/events)?"
+)
 _PROMPT_KEYS = ("system", "instructions", "messages", "input", "prompt")
-_unwrapped = {"openai", "anthropic"}
 
 
 class SdkCall(ModelCall):
@@ -32,8 +41,9 @@ class SdkCall(ModelCall):
     def __init__(self, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self._method, self._args, self._kwargs = method, args, kwargs
         client, _, options = args
-        body = {**options.json_data, **(options.extra_json or {})}
-        self._limit_name = _LIMIT_NAMES[_route(options)]
+        body, route = _body(options), _route(options)
+        self._limit_name = _LIMIT_NAMES.get(route)
+        self._is_background = bool(body.get("background")) and route == "/responses"
         parts = [body.pop(key) for key in _PROMPT_KEYS if body.get(key)]
         prompt = [each for part in parts for each in (part if isinstance(part, list) else [part])]
         request = read_request(
@@ -42,11 +52,12 @@ class SdkCall(ModelCall):
             model=str(body.get("model") or ""),
             provider=type(client).__name__.lower().removeprefix("async"),
             url=str(client.base_url),
-            is_embedding=not self._limit_name,
+            is_embedding=route == "/embeddings",
+            can_be_limited=bool(self._limit_name),
         )
-        meter = current_meter.get()
-        assert meter is not None
-        super().__init__(meter.payer_for({}), request, prompt=prompt)
+        outer, self._meter = current_call.get(), meter_here()
+        payer = outer.payer.for_inner_call() if outer else payer_here()
+        super().__init__(payer, request, prompt=prompt)
         self.is_stream = bool(body.get("stream"))
 
     def send(self) -> Any:
@@ -62,7 +73,9 @@ class SdkCall(ModelCall):
     def read(self, results: list[Any]) -> tuple[Bill | None, Any, str]:
         self.traffic.bill()  # Reads what is left.
         text = "".join(reply.text for reply in self.traffic.accepted)
-        return None, {"role": "ai", "content": text} if text else None, text
+        is_other = self._limit_name is None and self.traffic.accepted
+        account = Bill(note=CostNote.PART_UNPRICED) if is_other else None
+        return account, {"role": "ai", "content": text} if text else None, text
 
     def make(self) -> Any:
         while True:
@@ -90,6 +103,15 @@ class SdkCall(ModelCall):
             if not self.must_repeat:
                 return result
 
+    def _end(self, error: BaseException | None) -> None:
+        traffic, meter = self.traffic, self._meter
+        if self._is_background and traffic.accepted and not traffic.bill().finish_reasons:
+            if meter and meter.is_open and (response_id := traffic.accepted[-1].id):
+                BackgroundCall(self, self._args[0], response_id, meter)
+                return
+            self.traffic = Traffic.lost()
+        super()._end(error)
+
     def _open_response(self) -> Any:
         response = self.traffic.last_response
         self.is_stream = response is not None and not response.is_closed
@@ -116,21 +138,24 @@ class SdkCall(ModelCall):
         response.aiter_bytes, response.aclose = lambda *_, **__: reader.items(), close_and_end
 
 
+@cache
 def install() -> None:
-    """Wrap the SDKs that have been imported by now. Importing one here would take a second."""
-    for name in list(_unwrapped):
-        module = sys.modules.get(f"{name}._base_client")
-        if module and hasattr(module, "AsyncAPIClient"):
-            wrap_methods(module.SyncAPIClient, {"request": _metered})
-            wrap_methods(module.AsyncAPIClient, {"request": _ametered})
-            _unwrapped.discard(name)
+    """Importing an SDK here would cost every command a second."""
+    for name in ("openai", "anthropic"):
+        when_imported(f"{name}._base_client", _wrap_clients)
+
+
+def _wrap_clients(module: Any) -> None:
+    wrap_methods(module.SyncAPIClient, {"request": _metered})
+    wrap_methods(module.AsyncAPIClient, {"request": _ametered})
 
 
 def _metered(method: Method) -> Method:
     def request(*args: Any, **kwargs: Any) -> Any:
         if _is_own_call(args):
             return SdkCall(method, args, kwargs).make()
-        return method(*args, **kwargs)
+        with _hearing_polls(args):
+            return method(*args, **kwargs)
 
     return request
 
@@ -139,16 +164,40 @@ def _ametered(method: Method) -> Method:
     async def request(*args: Any, **kwargs: Any) -> Any:
         if _is_own_call(args):
             return await SdkCall(method, args, kwargs).amake()
-        return await method(*args, **kwargs)
+        with _hearing_polls(args):
+            return await method(*args, **kwargs)
 
     return request
 
 
 def _is_own_call(args: tuple[Any, ...]) -> bool:
-    """A metered call to a model, that no LangChain client is making."""
-    if current_meter.get() is None or current_call.get() is not None or len(args) != 3:
+    """A paid call. LangChain's clients meter their own, unless it goes on in the background."""
+    if len(args) != 3 or args[2].method.lower() != "post":
         return False
-    return _route(args[2]) in _LIMIT_NAMES and isinstance(args[2].json_data, Mapping)
+    route = _route(args[2])
+    if current_call.get() is not None:
+        return route == "/responses" and bool(_body(args[2]).get("background"))
+    return route in _LIMIT_NAMES or bool(_OTHER_PAID_ROUTES.fullmatch(route))
+
+
+@contextmanager
+def _hearing_polls(args: tuple[Any, ...]) -> Iterator[None]:
+    pending = BackgroundCall.polled_at(_route(args[2])) if len(args) == 3 else None
+    if pending is None:
+        yield
+        return
+    token = current_traffic.set(poll := Traffic(methods=("GET", "POST")))
+    try:
+        yield
+    finally:
+        current_traffic.reset(token)
+    poll.unanswered = 0  # A poll that is tried again costs nothing.
+    poll.when_read(lambda: pending.hear(poll))
+
+
+def _body(options: Any) -> dict[str, Any]:
+    given = options.json_data if isinstance(options.json_data, Mapping) else {}
+    return {**given, **(options.extra_json or {})}
 
 
 def _route(options: Any) -> str:

@@ -1,8 +1,12 @@
 """Wraps methods of other packages' classes, each once."""
 
+import copy
+import sys
 from collections.abc import Callable, Mapping
 from functools import wraps
+from importlib.machinery import ModuleSpec
 from inspect import isfunction
+from types import ModuleType
 from typing import Any
 
 Method = Callable[..., Any]
@@ -36,3 +40,31 @@ def wrap_subclasses(base: type, wrappers: Mapping[str, Wrapper]) -> None:
 
     base.__init_subclass__ = classmethod(on_subclass)  # type: ignore[assignment,method-assign]
     wrap_family(base)
+
+
+def when_imported(name: str, patch: Callable[[Any], None]) -> None:
+    """Patch a module before its importer gets it, or now if it is loaded."""
+    if module := sys.modules.get(name):
+        patch(module)
+    else:
+        sys.meta_path.insert(0, _ImportHook(name, patch))
+
+
+class _ImportHook:
+    def __init__(self, name: str, patch: Callable[[Any], None]) -> None:
+        self._name, self._patch = name, patch
+
+    def find_spec(self, name: str, *args: Any) -> ModuleSpec | None:
+        if name != self._name:
+            return None
+        others = (each.find_spec(name, *args) for each in sys.meta_path if each is not self)
+        spec: Any = next(filter(None, others), None)
+        if spec:
+            load, spec.loader = spec.loader.exec_module, copy.copy(spec.loader)
+
+            def load_and_patch(module: ModuleType) -> None:
+                load(module)
+                self._patch(module)
+
+            spec.loader.exec_module = load_and_patch
+        return spec  # type: ignore[no-any-return]

@@ -26,13 +26,13 @@ from jobs.graphs.spec import GraphSpec, RunInfo
 from jobs.graphs.stores import open_store
 from jobs.lib.db import released_connection, through_outages
 from jobs.lib.jsonable import to_jsonable
+from jobs.metering import metered_by
 from jobs.models import Job, Question
 from jobs.models.piece import SharedObject
 from jobs.privacy.errors import describe_error, masked_traceback
 from jobs.privacy.redaction import hold_secrets_of
 from jobs.runtime.current import current_job
 from jobs.runtime.graph_input import GraphInput, graph_input
-from jobs.runtime.metering.meter import current_meter
 from jobs.runtime.own_server import connect_sdk
 from jobs.runtime.recorder import Recorder
 from jobs.runtime.run_events import RunEvents
@@ -81,12 +81,12 @@ class GraphRun:
         job, given, events, result = self._job, GraphInput(None), RunEvents(self._job), None
         current_job.set(job)
         hold_secrets_of(job.context, job.config)
-        current_meter.set(self._recorder)
         try:
             with ExitStack() as stack:
                 stack.callback(lambda: events.close(complete=result is not None))
                 # A node may have used Django's ORM on this thread.
                 stack.callback(connections.close_all)
+                stack.enter_context(metered_by(self._recorder))
                 signals.run_started.announce(Job, job=job, recorder=self._recorder, stack=stack)
                 spec, source = load_graph(job.graph)
                 given = through_outages(partial(graph_input, job))

@@ -13,13 +13,13 @@ from jobs.costs.budget import Budget
 from jobs.costs.grants import Ask, Grant
 from jobs.errors import BudgetExceeded
 from jobs.lib.money import round_usd
+from jobs.metering.model_call import ModelCall, Payer
 from jobs.models import EventKind, Span, SpanKind
 from jobs.models.budget_effects import BudgetEffects
 from jobs.runtime import allowances
 from jobs.runtime.allowances import POLL_SECONDS
 from jobs.runtime.gathering import Company
 from jobs.runtime.labels import label, offered_tools
-from jobs.runtime.metering.model_call import ModelCall, Payer
 from jobs.runtime.spans import STOPS, Refusal, close_span, new_span, newest_messages, span_name
 from jobs.storage.journal import Journal
 

@@ -19,9 +19,9 @@ from langgraph_sdk._async import client as sdk_client
 from jobs.http import IN_PROCESS_CALLER, IN_PROCESS_JOB
 from jobs.lib.db import released_connection
 from jobs.lib.event_loop import shared_loop
+from jobs.metering.ownership import current_meter
 from jobs.models import Job, Purpose
 from jobs.runtime.current import current_job
-from jobs.runtime.metering.meter import current_meter
 from jobs.runtime.recorder import Recorder
 from jobs.services.permissions import Caller, owner_of
 

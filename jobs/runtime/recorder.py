@@ -12,14 +12,13 @@ from langgraph.errors import GraphDrained, GraphInterrupt
 from langgraph.types import Command
 
 from jobs.costs.budget import Budget
+from jobs.metering.meter import Meter
+from jobs.metering.model_call import ModelCall, current_call
 from jobs.models import EventKind, Span, SpanKind
 from jobs.runtime import allowances
 from jobs.runtime.gathering import Company
 from jobs.runtime.job_payer import JobPayer
 from jobs.runtime.labels import is_authors_name, label
-from jobs.runtime.metering import sdks
-from jobs.runtime.metering.meter import Meter
-from jobs.runtime.metering.model_call import ModelCall, current_call
 from jobs.runtime.spans import close_span, new_span
 from jobs.storage.journal import Journal
 
@@ -85,7 +84,6 @@ class Recorder(Meter):
         given: Mapping[str, Any] | None = None,
     ) -> Span:
         """`given` has the call's `tags` and `metadata`."""
-        sdks.install()
         span = new_span(self.job, kind, name, self.enclosing_span(parent_run_id), input)
         if given:
             label(span, self.job, given.get("tags"), given.get("metadata"))

@@ -15,6 +15,7 @@ from jobs.errors import Conflict, DomainError, InvalidInput, Unavailable
 from jobs.graphs.factories import Graph, with_checkpointer
 from jobs.graphs.reading import read_graph
 from jobs.lib.db import OUTAGES, release_connection
+from jobs.metering import Refuser, paid_by
 from jobs.models import ActionKind, Job, Thread, ThreadStatus, store_scope
 from jobs.privacy.errors import describe_error
 from jobs.services.assistants import check_graph
@@ -44,6 +45,13 @@ Place = Mapping[str, Any]
 Steps = Sequence[Sequence[StateUpdate]]
 
 _REDUCING = (BinaryOperatorAggregate, DeltaChannel)
+# Each may be a checkpoint of its own, written while the request waits.
+MOST_UPDATES = 200
+CALLS_A_MODEL = (
+    "The graph calls a model to apply this edit, as a conditional edge may, and an edit has no "
+    "budget. Name the next node, by editing as a node with a plain edge to it (as_node), or "
+    "start a run that makes the change."
+)
 NO_STATE = StateSnapshot({}, (), {}, None, None, None, (), ())
 
 
@@ -206,11 +214,18 @@ def _edit(
     steps: Steps,
     field: str = "values",
 ) -> RunnableConfig:
+    if sum(map(len, steps)) > MOST_UPDATES:
+        raise InvalidInput(f"An edit takes at most {MOST_UPDATES} updates.", field="supersteps")
+    refuser = Refuser(InvalidInput(CALLS_A_MODEL, field=field))
+    assert isinstance(graph.checkpointer, StateEditor)
+    graph.checkpointer.check = refuser.check  # A router may catch the refusal, and guess.
     try:
-        return graph.bulk_update_state(config, steps)
+        with paid_by(refuser):
+            return graph.bulk_update_state(config, steps)
     except (DomainError, *OUTAGES):
         raise
     except Exception as error:  # from the graph's own reducers and edges
+        refuser.check()
         raise InvalidInput(
             f"The graph refused the update: {describe_error(error)}", field=field
         ) from None

@@ -126,6 +126,8 @@ class StateEditor(CheckpointReader):
     ) -> None:
         super().__init__(key, thread_id)
         self._guard = guard
+        # Raises to keep the next write from being made.
+        self.check: Callable[[], None] = lambda: None
 
     def put(
         self,
@@ -149,6 +151,7 @@ class StateEditor(CheckpointReader):
         self._store(rows, {"writes": rows})
 
     def _store(self, with_blobs: Sequence[Row], document: Row) -> None:
+        self.check()
         # With no lease, nothing keeps a stored piece from being swept. So all are sent.
         pieces = piece_rows(split_blobs(with_blobs, known=()))
         with self._guard():

@@ -18,10 +18,10 @@ from langsmith.run_trees import RunTree
 from pydantic import PrivateAttr
 
 from jobs.graphs.chat_models import correlation_tags
+from jobs.metering.ownership import current_meter
 from jobs.models import Span, SpanKind
 from jobs.privacy.redaction import redact_text
 from jobs.runtime.labels import label
-from jobs.runtime.metering.meter import current_meter
 from jobs.runtime.recorder import Recorder
 from observability.langsmith.runs import Place, root_of
 

@@ -1,16 +1,18 @@
 """One loopback server that answers in each model provider's protocol, and keeps the bill."""
 
 import json
+import re
 import struct
 import threading
 import zlib
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tests.fakes.loopback import LoopbackServer, Response
 
 LIMIT_NAMES = ("max_tokens", "max_completion_tokens", "max_output_tokens", "maxTokens")
 LIMIT_NAMES += ("maxOutputTokens", "num_predict")
+NO_RESULT = {"output": [], "usage": None, "incomplete_details": None}
 AWS_STREAM = "application/vnd.amazon.eventstream"
 
 
@@ -32,6 +34,7 @@ class Answer:
     admits_a_cut: bool = True
     barrier: threading.Barrier | None = None  # Answers only once so many calls are in flight.
     delay: float = 0
+    polls: int = 1  # In the background, so many polls find it unfinished.
 
 
 @dataclass
@@ -63,11 +66,15 @@ class ProviderServer(LoopbackServer):
         self.ledger: list[Served] = []
         self.responder = lambda body: Answer()
         self._queue = deque()
+        # By id: the response, and how many polls still find it unfinished.
+        self._background = {}
 
     def script(self, *answers):
         self._queue.extend(answers)
 
     def handle(self, request):
+        if found := re.search(r"/responses/(resp_\d+)(/cancel)?", request.path):
+            return self._poll(found[1], is_stream="stream" in request.query, cancel=found[2])
         body, path = request.json, request.path
         with self.lock:
             answer = self._queue.popleft() if self._queue else None
@@ -82,9 +89,29 @@ class ProviderServer(LoopbackServer):
         if answer.barrier:
             answer.barrier.wait(10)
         self.sleep(answer.delay)
+        if body.get("background"):
+            return self._start_in_background(served, is_stream)
         response = next(speak for end, speak in _ROUTES.items() if end in path)(served, is_stream)
         response.headers |= answer.headers
         return response
+
+    def _start_in_background(self, served, is_stream):
+        with self.lock:
+            name = f"resp_{len(self._background)}"
+            served.answer = replace(served.answer, extra={"id": name, "background": True})
+            self._background[name] = [served, served.answer.polls]
+        return _responses(served, True) if is_stream else _unfinished(served, "queued")
+
+    def _poll(self, name, *, is_stream, cancel):
+        served, polls = self._background[name]
+        self._background[name][1] -= 1
+        if cancel or (polls > 0 and not is_stream):
+            return _unfinished(served, "cancelled" if cancel else "in_progress")
+        return _responses(served, is_stream)
+
+
+def _unfinished(served, status):
+    return Response(json=_responses(served, False).json | {"status": status} | NO_RESULT)
 
 
 def _refusal(answer, path, is_stream):
@@ -281,7 +308,22 @@ def _embeddings(served, is_stream):
     return Response(json=reply)
 
 
+def _compaction(served, is_stream):
+    reply = _responses(served, False).json
+    kept = {name: reply[name] for name in ("id", "created_at", "output", "usage")}
+    return Response(json=kept | {"object": "response.compaction"})
+
+
+def _picture(served, is_stream):
+    usage = _usage(served, "input_tokens", "output_tokens", "total_tokens")
+    return Response(json={"created": 1, "data": [{"b64_json": ""}], "usage": usage})
+
+
 _ROUTES = {
+    "/responses/compact": _compaction,
+    "/images/generations": _picture,
+    "/audio/speech": lambda served, is_stream: Response(body=b"sound"),
+    "/batches": lambda served, is_stream: Response(json={"id": "b1", "status": "validating"}),
     "/chat/completions": _chat,
     "/responses": _responses,
     "/v1/messages": _anthropic,

@@ -51,6 +51,7 @@ class Command(BaseCommand):
             self._welcome(url, credentials)
             self._report_broken_graphs()
             self._report_unassigned_items()
+            _prove_metering()
 
             children = [Child("scheduler")]
             if not options["no_worker"]:
@@ -99,6 +100,12 @@ class Command(BaseCommand):
         self.stdout.flush()
         if examples:
             threading.Thread(target=_run_examples, name="examples", daemon=True).start()
+
+
+def _prove_metering() -> None:
+    from jobs.metering.proof import prove_metering  # LangChain takes a while to import.
+
+    prove_metering()
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -15,6 +15,7 @@ from jobs import signals
 from jobs.costs.prices import PriceList
 from jobs.graphs.loading import load_failures
 from jobs.lib.release import current_release
+from jobs.metering.proof import prove_metering
 from jobs.runtime.shutdown import shutdown
 from jobs.runtime.worker import SlotWorker
 
@@ -43,6 +44,7 @@ class Command(BaseCommand):
         current_release()  # Read with the graphs, before a `git pull` can change it.
         for failure in load_failures().values():
             self.stderr.write(failure)
+        prove_metering()
         # The price list takes a while to load, which the first job should not pay for.
         PriceList().find("gpt-4o")
         gc.freeze()  # What is loaded by now stays, so no collection need walk it again.

@@ -102,6 +102,8 @@ GROUNDED = {"groundingMetadata": {"webSearchQueries": ["a", "b"]}}
 AUDIO = {"prompt_tokens_details": {"audio_tokens": 400}}
 AUDIO["completion_tokens_details"] = {"audio_tokens": 500}
 BYOK = {"cost": 0.001, "is_byok": True, "cost_details": {"upstream_inference_cost": 0.02}}
+LONG_WRITES = {"cached_tokens": 0, "cache_write_tokens": 30_000}
+LONG_WRITES["cache_write_tokens_details"] = {"ttl_12h_tokens": 20_000, "ttl_30m_tokens": 10_000}
 ROUTED = "anthropic/claude-sonnet-4.5"
 WRITTEN, READ = {"cache_creation_input_tokens": 20_000}, {"cache_read_input_tokens": 20_000}
 HOUR = {"ephemeral_5m_input_tokens": 0, "ephemeral_1h_input_tokens": 20_000}
@@ -113,6 +115,11 @@ CASES = {
     "cache for an hour on Bedrock": (
         *(clients.bedrock, f"global.anthropic.{SONNET}-20250929-v1:0"),
         *(Answer(100, 100, usage=BEDROCK_HOUR), "0.1218"),
+    ),
+    # 100 x 2 + 10,000 x 2.50 + 20,000 x 4 + 100 x 10
+    "cache for twelve hours": (
+        *(clients.responses, "gpt-6.2-sol"),
+        *(Answer(30_100, 100, usage={"input_tokens_details": LONG_WRITES}), "0.1062"),
     ),
     "a region's surcharge": (
         *(clients.bedrock, f"us.anthropic.{SONNET}-20250929-v1:0", Answer(), "0.01155"),
@@ -453,11 +460,3 @@ def test_the_stores_embeddings_count(run_step, provider, monkeypatch, embed):
 
     assert_exact(job, "0.00004")
     assert [(call.agent, call.model) for call in calls(job)] == [("step", name)] * 2
-
-
-def test_outside_a_job_a_call_is_left_alone(provider):
-    list(clients.anthropic(provider.url, "claude-sonnet-4-6").stream("Hi"))
-    list(clients.openai(provider.url).stream("Hi"))
-
-    assert [served.limit for served in provider.ledger] == [128_000, None]
-    assert "stream_options" not in provider.ledger[1].body

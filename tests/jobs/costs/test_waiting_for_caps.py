@@ -7,10 +7,10 @@ from decimal import Decimal
 import pytest
 from django.db import connection
 
+from jobs.metering.ownership import current_meter
 from jobs.models import Job, Span, SpanKind, Worker
 from jobs.runtime import allowances
 from jobs.runtime.inline import run_here
-from jobs.runtime.metering.meter import current_meter
 from jobs.services.permissions import Caller
 from jobs.services.submission import submit_job
 from tests.fakes.providers import Answer

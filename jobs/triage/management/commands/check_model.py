@@ -15,10 +15,10 @@ from jobs.costs.model_request import Request
 from jobs.costs.prices import PriceList, Usage
 from jobs.graphs.chat_models import chat_model
 from jobs.lib.money import format_usd
+from jobs.metering import paid_by
+from jobs.metering.model_call import ModelCall, Payer
 from jobs.models import Job
 from jobs.privacy.errors import describe_error
-from jobs.runtime.metering import paid_by
-from jobs.runtime.metering.model_call import ModelCall, Payer
 from jobs.triage.graph.consult import consult
 from jobs.triage.graph.context import TriageContext
 

@@ -1,0 +1,111 @@
+"""Says whose model call this is, also on the threads and in the pools that a graph's code uses.
+
+Python gives such a thread no context. It is lent the meter alone: with LangChain's whole context,
+its calls would stream to the client, which they do not on plain LangGraph.
+"""
+
+import threading
+import weakref
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
+from multiprocessing.pool import ThreadPool
+from typing import TYPE_CHECKING, Any
+
+from langchain_core.runnables.config import var_child_runnable_config
+
+from jobs.metering.http import current_traffic
+from jobs.metering.model_call import Payer, current_call
+from jobs.metering.outside import OutsidePayer
+from jobs.metering.wrapping import Method, wrap_methods
+
+if TYPE_CHECKING:
+    from jobs.metering.meter import Meter
+
+current_meter: ContextVar["Meter | None"] = ContextVar("meter", default=None)
+
+
+@dataclass(frozen=True)
+class _Loan:
+    meter: Callable[[], "Meter | None"]
+    # Names the step that handed the work over.
+    run: Mapping[str, Any]
+
+
+_NO_LOAN = _Loan(lambda: None, {})
+_loan: ContextVar[_Loan] = ContextVar("loan", default=_NO_LOAN)
+
+
+def meter_here() -> "Meter | None":
+    return current_meter.get() or _loan.get().meter()
+
+
+def payer_here() -> Payer:
+    """For a call that no callback was told of."""
+    if meter := current_meter.get():
+        return meter.payer_for({})
+    loan = _loan.get()
+    return meter.payer_for(loan.run) if (meter := loan.meter()) else OutsidePayer()
+
+
+@cache
+def install() -> None:
+    wrap_methods(ThreadPoolExecutor, {"submit": _lending_to_task})
+    wrap_methods(threading.Thread, {"start": _lending_to_thread})
+    for name in ("apply_async", "_map_async", "imap", "imap_unordered"):
+        # Inherited from the pool of processes, which must stay as it is.
+        setattr(ThreadPool, name, getattr(ThreadPool, name))
+        wrap_methods(ThreadPool, {name: _lending_to_task})
+
+
+def _lending_to_task(method: Method) -> Method:
+    """A task is its submitter's for good, so the tasks that a stopped job leaves are refused."""
+
+    def submit(pool: Any, /, *args: Any, **kwargs: Any) -> Any:
+        function = args[0] if args else kwargs.pop("func")
+        meter = current_meter.get()
+        loan = _Loan(lambda: meter, _running_step()) if meter else _loan.get()
+        # A model may make its request in a pool.
+        call, traffic = current_call.get(), current_traffic.get()
+
+        def task(*args: Any, **kwargs: Any) -> Any:
+            tokens = _loan.set(loan), current_call.set(call), current_traffic.set(traffic)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                for token in tokens:
+                    token.var.reset(token)  # type: ignore[arg-type]
+
+        return method(pool, task, *args[1:], **kwargs)
+
+    return submit
+
+
+def _lending_to_thread(method: Method) -> Method:
+    """A thread is its starter's only while that runs: one that lives on may serve other jobs."""
+
+    def start(thread: Any) -> Any:
+        # A thread that a model starts would wait for the money that the model's own call holds.
+        if (meter := meter_here()) and not current_call.get():
+            reference, run = weakref.ref(meter), thread.run
+            step = _running_step() if current_meter.get() else _loan.get().run
+
+            def while_open() -> "Meter | None":
+                return found if (found := reference()) and found.is_open else None
+
+            def run_with_loan() -> None:
+                vars(thread).pop("run", None)  # Or the thread would refer to itself.
+                _loan.set(_Loan(while_open, step))
+                run()
+
+            thread.run = run_with_loan
+        return method(thread)
+
+    return start
+
+
+def _running_step() -> Mapping[str, Any]:
+    callbacks = (var_child_runnable_config.get() or {}).get("callbacks")
+    return {"parent_run_id": getattr(callbacks, "parent_run_id", None)}

@@ -24,6 +24,10 @@ class Conflict(DomainError):
     code = "conflict"
 
 
+class Repeated(Conflict):
+    """The caller has already made this very decision, as with a double click."""
+
+
 class NotFound(DomainError):
     """There is no such thing, or none that this caller may see."""
 

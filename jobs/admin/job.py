@@ -22,7 +22,7 @@ from jobs.console.lists import LargeTableAdmin
 from jobs.http import caller_of
 from jobs.models import Job, RequestedAction, ReviewStatus
 from jobs.review.intake import send_to_review
-from jobs.services.control import cancel_job, pause_job, resume_job
+from jobs.services.control import cancel_job, lift_pause, pause_job
 from jobs.states import ACTIVE_STATUSES, FINAL_STATUSES, JobStatus
 
 
@@ -96,6 +96,8 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
 
     @admin.display(description="status")
     def state(self, job: Job) -> str:
+        if getattr(job, "waits_for_a_person", False):
+            return display.badge(JobStatus.WAITING)
         return display.badge(job.status)
 
     def review(self, job: Job) -> str:
@@ -123,7 +125,7 @@ class JobAdmin(ReviewersAdmin, LargeTableAdmin):
     @admin.action(description="Resume", permissions=["view"])
     def resume(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         jobs = jobs.filter(status=JobStatus.PAUSED)
-        self.for_each(request, jobs, _as_caller(resume_job, request), "Resumed")
+        self.for_each(request, jobs, _as_caller(lift_pause, request), "Resumed")
 
     @admin.action(description="Cancel", permissions=["view"])
     def cancel(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:

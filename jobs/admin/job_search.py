@@ -14,6 +14,7 @@ from jobs.models import Job
 from jobs.search.conversations import conversations_across_turns
 from jobs.search.filters import Filters, Selection, is_filter
 from jobs.search.matches import Matches
+from jobs.services.breakpoints import runs_that_wait
 
 # What the admin's own menus, search box and pages put in the address.
 MENUS = ("graph", "created", "status__exact", "review_status__exact", "purpose__exact")
@@ -50,7 +51,9 @@ class JobChangeList(KeysetChangeList):
     def get_results(self, request: HttpRequest) -> None:
         super().get_results(request)
         excerpts = self.selection.excerpts(self.result_list)
+        waiting = runs_that_wait(self.result_list)
         for job in self.result_list:
+            job.waits_for_a_person = job.pk in waiting
             job.excerpt = excerpts.get(job.pk, ())
         if not self.cursor:
             self.conversations = conversations_across_turns(self.selection)

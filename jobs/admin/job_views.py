@@ -1,5 +1,6 @@
 """A job's page, and what can be done from it."""
 
+from collections.abc import Callable
 from uuid import UUID
 
 from django.contrib import messages
@@ -17,41 +18,47 @@ from jobs.console.display import title_of
 from jobs.console.forms import TextField
 from jobs.console.job_forms import NewJobForm, ReplayForm
 from jobs.console.rendering import MOST_LISTED, page, user_of
-from jobs.errors import DomainError
+from jobs.errors import DomainError, Repeated
 from jobs.graphs.registry import graph_names
 from jobs.http import caller_of
-from jobs.models import Job
+from jobs.models import ActionKind, Job
 from jobs.review.intake import give_feedback, send_to_review
+from jobs.services.chats import stop_turn
 from jobs.services.control import cancel_job, pause_job, resume_job
+from jobs.services.decisions import breakpoint_id
 from jobs.services.permissions import is_admin
-from jobs.services.replays import continue_job, next_budget, rerun_job, turn_of
+from jobs.services.replays import continue_job, next_budget, rerun_job, retry_turn, turn_of
 from jobs.services.retention import erase_job
 from jobs.services.submission import submit_job
-from jobs.states import ErrorCode
+from jobs.states import ErrorCode, JobStatus
 
-CONTROLS = {
+CONTROLS: dict[str, Callable[..., Job]] = {
     "pause": pause_job,
-    "resume": resume_job,
     "cancel": cancel_job,
+    "stop": stop_turn,
+    "continue": continue_job,
+    "retry": retry_turn,
 }
 
 
 def job_page(request: HttpRequest, job_id: UUID) -> HttpResponse:
     """Answers are posted here, so that a refused one is shown again as it was typed."""
     job = get_object_or_404(Job.objects.select_related("owner"), pk=job_id)
-    prompts = Prompts(job)
-    if request.method == "POST" and (following := prompts.take(request)):
+    prompts = Prompts(request, job)
+    if request.method == "POST" and (following := prompts.take()):
         return _to_page_of(following)
     ran_out = job.error_code == ErrorCode.BUDGET_EXCEEDED
+    ran_out = ran_out and not job.actions.filter(kind=ActionKind.CONTINUED).exists()
     budget = next_budget(job, caller_of(request)) if ran_out else None
     caps = cap_notes(job, user_of(request), budget)
     return page(
         request,
         "job/page",
-        status=400 if request.method == "POST" else 200,
+        status=prompts.status,
         title=title_of(job if job.output else turn_of(job)[0]),
         job=job,
         prompts=prompts,
+        paused_at=breakpoint_id(job) if job.status == JobStatus.PAUSED else "",
         actions=job.actions.order_by("-pk")[:MOST_LISTED],
         next_budget=caps.offer_usd,
         caps=caps,
@@ -68,9 +75,10 @@ def act(request: HttpRequest, job_id: UUID) -> HttpResponse:
     comment, caller = TextField().clean(request.POST.get("comment")), caller_of(request)
     try:
         if action in CONTROLS:
-            CONTROLS[action](job_id=job.pk, caller=caller)
-        elif action == "continue":
-            job = continue_job(job_id=job.pk, caller=caller)
+            job = CONTROLS[action](job_id=job.pk, caller=caller)
+        elif action == "resume":
+            seen = request.POST.get("checkpoint_id", "")
+            resume_job(job_id=job.pk, caller=caller, checkpoint_id=seen)
         elif action in ("up", "down"):
             # A thread's page has the thumbs alone, and must not wipe an earlier comment.
             if "comment" not in request.POST and (
@@ -84,6 +92,8 @@ def act(request: HttpRequest, job_id: UUID) -> HttpResponse:
             messages.success(request, "The job is in the review queue.")
         else:
             raise Http404("There is no such action.")
+    except Repeated as error:
+        messages.info(request, error.message)
     except DomainError as error:
         messages.error(request, error.message)
     if job.thread_id and "from_thread" in request.POST:

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from jobs.console.turns import exchange_of
-from jobs.models import Job, Thread
+from jobs.models import Job, Question, Thread
 from jobs.services.turns import goes_on
 
 TURNS_SHOWN = 20
@@ -27,6 +27,18 @@ class Turn:
     @property
     def exchange(self) -> list[Any]:
         return exchange_of(self.job)
+
+    @property
+    def questions(self) -> list[Question]:
+        return [question for job in self.jobs for question in job.questions.all()]
+
+    @property
+    def is_waiting(self) -> bool:
+        return any(job.open_questions for job in self.jobs)
+
+    @property
+    def stoppable(self) -> Job | None:
+        return next((job for job in self.jobs if not job.is_final or job.open_questions), None)
 
     @property
     def cost_usd(self) -> Decimal:
@@ -65,7 +77,7 @@ class TurnPage:
         until = min(max(until or len(groups), 1), len(groups))
         start = max(until - TURNS_SHOWN, 1)
         shown = {index: groups[index] for index in (0, *range(start, until)) if groups}
-        loaded = jobs.prefetch_related("questions", "feedback")
+        loaded = jobs.prefetch_related("questions__answered_by", "feedback")
         by_id = loaded.in_bulk([pk for group in shown.values() for pk in group])
         rerun = {original for _, _, original in rows}
         turns = [

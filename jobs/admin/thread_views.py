@@ -22,6 +22,7 @@ from jobs.messages import conversation_in
 from jobs.models import Job, Question, Thread
 from jobs.review.models import Feedback, ReviewItem
 from jobs.services.chats import send_turn
+from jobs.services.replays import can_be_retried
 from jobs.states import JobStatus
 from jobs.storage.stream_reader import BEGINNING, read_run
 
@@ -48,16 +49,14 @@ def thread_page(request: HttpRequest, thread_id: UUID) -> HttpResponse:
     if request.headers.get("If-None-Match") == version:
         return HttpResponseNotModified()
 
-    jobs = thread.jobs.filter(left_thread=False).order_by("-created_at")
-    # A job that waits for its turn is newer than the one that waits for a person.
-    prompts = Prompts(jobs.exclude(lane="", status=JobStatus.QUEUED).first())
+    prompts = Prompts(request, current := _current_job(thread))
     form = None
     if thread.owner == user and thread.graph in graph_names() and not thread.deleted_at:
         typed = request.POST if "send" in request.POST else None
         form = TurnForm(typed, graph=thread.graph, user=user, is_first=False)
     if request.method == "POST":
         if "send" not in request.POST:
-            following = prompts.take(request)
+            following = prompts.take()
         elif form:
             following = _send(request, form, thread.graph, thread)
         else:
@@ -70,13 +69,14 @@ def thread_page(request: HttpRequest, thread_id: UUID) -> HttpResponse:
     return page(
         request,
         "thread/page",
-        status=400 if request.method == "POST" else 200,
+        status=400 if "send" in request.POST else prompts.status,
         title=title_of(turns.turns[-1].jobs[0]) if turns.turns else str(thread),
         thread=thread,
         version=version,
         page=turns,
         totals=thread.jobs.aggregate(cost=Sum("running_cost_usd"), seconds=Sum("run_seconds")),
         prompts=prompts,
+        retryable=current if current and can_be_retried(current) else None,
         form=form,
     )
 
@@ -104,6 +104,14 @@ async def _token_events(job_id: UUID) -> AsyncGenerator[bytes, None]:
             if pieces:
                 yield f"data: {json.dumps(pieces)}\n\n".encode()
     yield b"event: end\ndata:\n\n"
+
+
+def _current_job(thread: Thread) -> Job | None:
+    """The one that asks, or else the latest that has had its turn."""
+    jobs = thread.jobs.filter(left_thread=False).order_by("-created_at")
+    asking = Question.objects.filter(job__thread=thread, closed_at=None).values("job")
+    never_began = Q(Q(lane="") | Q(status=JobStatus.CANCELLED), started_at=None)
+    return jobs.filter(pk__in=asking).first() or jobs.exclude(never_began).first()
 
 
 def _send(request: HttpRequest, form: TurnForm, graph: str, thread: Thread | None) -> Job | None:

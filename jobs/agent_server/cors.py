@@ -49,6 +49,6 @@ def _grants(cors: Cors, request: HttpRequest, is_preflight: bool) -> dict[str, s
         "Allow-Methods": ", ".join(METHODS if "*" in cors.allow_methods else cors.allow_methods),
         "Allow-Headers": asked
         if "*" in cors.allow_headers
-        else ", ".join(["Content-Type", *cors.allow_headers]),
+        else ", ".join(["Content-Type", "Idempotency-Key", *cors.allow_headers]),
         "Max-Age": str(cors.max_age),
     }

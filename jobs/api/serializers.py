@@ -57,6 +57,9 @@ class AnswerSerializer(RequestSerializer):
 
 class ResumeSerializer(serializers.Serializer):
     update = ObjectField(required=False, allow_null=True, help_text="A change to the state.")  # type: ignore[assignment]
+    checkpoint_id = serializers.CharField(
+        required=False, allow_null=True, max_length=64, help_text="Where you saw the job stand."
+    )
 
 
 class ContinueSerializer(RequestSerializer):

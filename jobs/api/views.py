@@ -127,18 +127,18 @@ class ResumeView(APIView):
         try:
             body, ignored = request.data, []
         except (ParseError, UnsupportedMediaType):
-            if b'"update"' in sent:
+            if b'"update"' in sent or b'"checkpoint_id"' in sent:
                 raise
             body, ignored = {}, ["body"]
         if not isinstance(body, Mapping):
             body, ignored = {}, ["body"]
-        if body.get("update") is None:
-            resume_job(job_id=job.pk, caller=caller)
+        named = {name: body[name] for name in ("update", "checkpoint_id") if name in body}
+        given = validated(ResumeSerializer, request) if named else {}
+        if (update := given.pop("update", None)) is None:
+            resume_job(job_id=job.pk, caller=caller, **given)
         else:
-            edit_and_resume_job(
-                job_id=job.pk, caller=caller, **validated(ResumeSerializer, request)
-            )
-        headers = ignored_header([*ignored, *body.keys() - {"update"}])
+            edit_and_resume_job(job_id=job.pk, caller=caller, update=update, **given)
+        headers = ignored_header([*ignored, *body.keys() - named.keys()])
         return Response(status=status.HTTP_204_NO_CONTENT, headers=headers)
 
 

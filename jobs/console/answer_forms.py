@@ -105,6 +105,11 @@ class ApprovalForm(AnswerForm):
         ]
 
     def clean(self) -> None:
+        for index, edit in self._edits.items():
+            # A call that will not run needs no valid arguments.
+            if self.cleaned_data.get(f"decision{index}") in (REJECT, RESPOND):
+                for name in edit.fields:
+                    self.errors.pop(name, None)
         if not self.errors:
             self._decisions = [self._decision(*each) for each in enumerate(self.approval.calls)]
 
@@ -113,14 +118,19 @@ class ApprovalForm(AnswerForm):
 
     def _decision(self, index: int, call: ProposedCall) -> Decision:
         given = self.cleaned_data
-        chosen = APPROVE if given["approve_all"] else given[f"decision{index}"]
-        args = self._edits[index].read(given) if index in self._edits else call.args
+        chosen = given[f"decision{index}"] or (APPROVE if given["approve_all"] else "")
+        is_editable = index in self._edits and chosen not in (REJECT, RESPOND)
+        args = self._edits[index].read(given) if is_editable else call.args
         message = given.get(f"message{index}", "")
         if not chosen:
             raise forms.ValidationError(f"Choose what to do about {call.name}.")
         if chosen == APPROVE and not is_same_json(args, call.args):
             raise forms.ValidationError(
                 f"You edited the arguments of {call.name}. Choose “{LABELS[EDIT]}”, or undo that."
+            )
+        if chosen in (APPROVE, EDIT) and message:
+            raise forms.ValidationError(
+                f"You wrote why {call.name} should not run. Choose that, or delete the text."
             )
         if chosen == RESPOND and not message:
             raise forms.ValidationError(f"Write the reply that stands in for {call.name}.")

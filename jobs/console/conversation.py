@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from jobs.messages import Message, ToolCall, turns_of
+from jobs.models import Question, QuestionOutcome
+from jobs.services.decisions import DECIDED, answerer_of, decisions_on
 
 # How many messages are kept at the start and at the end of whatever is cut.
 FIRST_SHOWN, LAST_SHOWN = 4, 30
@@ -20,6 +22,9 @@ class ToolUse:
     result: Message | None = None
     # What it ran with, as JSON, if a person edited the call.
     edited_args: str = ""
+    # What a person decided about it, such as "rejected", and who.
+    decision: str = ""
+    decided_by: str = ""
 
     def take(self, result: Message) -> None:
         if notice := _EDIT_NOTICE.match(result.text):
@@ -52,13 +57,27 @@ class Transcript:
     earlier_turns: int
 
     @classmethod
-    def of(cls, messages: Sequence[Message]) -> "Transcript":
+    def of(cls, messages: Sequence[Message], questions: Sequence[Question] = ()) -> "Transcript":
+        """`questions` are those of the latest turn."""
         turns = turns_of(messages)
         latest, previous, earlier = (
             _without_middle(_entries([message for turn in part for message in turn]))
             for part in (turns[-1:], turns[-2:-1], turns[:-2])
         )
+        _mark_decisions(latest, questions)
         return cls(latest, previous, earlier, len(turns[:-2]))
+
+
+def _mark_decisions(entries: Sequence[Entry | Gap], questions: Sequence[Question]) -> None:
+    uses = [use for entry in entries if isinstance(entry, Entry) for use in entry.tools]
+    for question in questions:
+        if question.outcome != QuestionOutcome.ANSWERED:
+            continue
+        for call, decision in decisions_on(question):
+            # An approval need not name its calls' ids.
+            same = (u for u in uses if (u.call.name, u.call.args) == (call.name, call.args))
+            if use := next((each for each in same if not each.decision), None):
+                use.decision, use.decided_by = DECIDED[decision.type], answerer_of(question)
 
 
 def _entries(messages: Sequence[Message]) -> list[Entry]:

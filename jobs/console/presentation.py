@@ -23,7 +23,7 @@ from jobs.messages import (
     with_last_question,
     with_last_reply,
 )
-from jobs.models import Job
+from jobs.models import Job, Question
 from jobs.services.corrections import why_only_the_record_changes
 from jobs.services.replays import turn_of
 
@@ -146,6 +146,9 @@ class ConversationPresentation(JSONPresentation):
                 for each in exchange_of(job)
                 if each is job.served_output or conversation_in(each)
             ],
+            "questions": Question.objects.filter(job__in=turn_of(job)).select_related(
+                "answered_by"
+            ),
             "original_reply": reply_message(job.output) if job.corrected_output else None,
         }
 

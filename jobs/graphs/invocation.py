@@ -20,11 +20,12 @@ from langgraph.pregel._loop import AsyncPregelLoop, SyncPregelLoop
 from langgraph.runtime import RunControl
 from langgraph.store.base import BaseStore
 from langgraph.store.memory import InMemoryStore
-from langgraph.types import Interrupt, StateSnapshot
+from langgraph.types import Command, Interrupt, StateSnapshot
 from langgraph_sdk.runtime import _ExecutionRuntime
 from pydantic import BaseModel
 
 from jobs.graphs.factories import Graph, awaited_graph, make_graph, with_checkpointer
+from jobs.graphs.resuming import fitted, with_missing_results
 from jobs.graphs.run_config import CHECKPOINT_KEYS
 from jobs.lib.event_loop import shared_loop
 
@@ -67,10 +68,16 @@ class Call:
     options: dict[str, Any] = field(default_factory=dict)
     # Going on from a checkpoint passes a breakpoint there, which only a person may do.
     stops_at_breakpoint: bool = False
+    # How the thread's last turn was left unfinished, if it was: a key of `NO_RESULT`.
+    follows_turn: str = ""
     # `listener` gets the namespace, the mode and the data of what these modes stream.
     modes: Sequence[str] = ()
     subgraphs: bool = False
     listener: Callable[[tuple[str, ...], str, Any], None] = lambda *chunk: None
+
+    @property
+    def goes_on(self) -> bool:
+        return self.input is None or isinstance(self.input, Command)
 
 
 @dataclass(frozen=True)
@@ -137,7 +144,7 @@ class Invocation:
 
     def _run_blocking(self, shared: Graph, call: Call) -> Result:
         graph, options = self._prepare(shared, call)
-        if stop := _unpassed_breakpoint(graph, call):
+        if stop := _take_up(graph, call):
             return _result(graph, stop.values, stop)
         for chunk in graph.stream(call.input, call.config, **options):
             self._take(chunk, call)
@@ -150,8 +157,8 @@ class Invocation:
     async def _run_async(self, made: Any, call: Call) -> Result:
         async with awaited_graph(made) as shared:
             graph, options = self._prepare(shared, call)
-            if call.stops_at_breakpoint and (
-                stop := await asyncio.to_thread(_unpassed_breakpoint, graph, call)
+            if (call.goes_on or call.follows_turn) and (
+                stop := await asyncio.to_thread(_take_up, graph, call)
             ):
                 return _result(graph, stop.values, stop)
             async with aclosing(_astream(graph, call, options)) as chunks:
@@ -222,6 +229,15 @@ def _from_latest_checkpoint(call: Call) -> Call:
     configurable = {name: value for name, value in named if name not in CHECKPOINT_KEYS}
     config: RunnableConfig = {**call.config, "configurable": configurable}
     return dataclasses.replace(call, input=None, config=config)
+
+
+def _take_up(graph: Graph, call: Call) -> StateSnapshot | None:
+    """Fit the call to where the graph stopped. Returns the state, if it must stay stopped."""
+    if call.goes_on:
+        call.input = fitted(graph, call.config, call.input)
+    elif call.follows_turn:
+        call.input = with_missing_results(graph, call.config, call.input, call.follows_turn)
+    return _unpassed_breakpoint(graph, call)
 
 
 def _unpassed_breakpoint(graph: Graph, call: Call) -> StateSnapshot | None:

@@ -77,6 +77,10 @@ class RunOptions(TypedDict, total=False):
     called_by: str
     # It answers a job of its thread that waits for a person, and takes that job's place.
     takes_over: bool
+    # By interrupt id: what its `resume` was bound to when it arrived.
+    answers: dict[str, Any]
+    # How the turn before it was left unfinished, perhaps with tool calls that have no result.
+    follows_turn: Literal["declined", "stopped"]
     # Whom the graph sees as signed in. From the manifest's `auth`, it may hold credentials.
     user: dict[str, Any]
     # Its thread is deleted when it ends, so the checkpoints are kept as the job's own.

@@ -49,6 +49,8 @@ class Thread(Owned):
     interrupts = models.JSONField(default=dict, blank=True, help_text="By task id.")
     checkpoint_id = models.CharField(max_length=64, blank=True)
     is_stale = models.BooleanField(default=False, help_text="A job stopped short since the copy.")
+    # True of a row from before this column, until its next turn has looked.
+    has_steps_left = models.BooleanField(default=False, db_default=True)
     state_updated_at = models.DateTimeField(default=timezone.now)
 
     ttl_minutes = models.FloatField(null=True, blank=True, help_text="Counted from its last use.")

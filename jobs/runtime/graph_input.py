@@ -3,20 +3,18 @@
 Sent twice, an input would stand in the thread twice, and an answer could reach a later question.
 """
 
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from langgraph.types import Command
 
-from jobs.errors import NotFound
+from jobs.errors import Conflict, NotFound
 from jobs.graphs.commands import checkpointable, command_of
 from jobs.lib.db import released_connection
 from jobs.models import Job, MultitaskStrategy, Question
+from jobs.services.decisions import is_resume_map
 from jobs.storage.checkpoint_history import has_checkpoint, latest_checkpoint_id
 from jobs.storage.checkpointer import command_is_stored, pending_interrupts
-
-_INTERRUPT_ID = re.compile(r"[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
@@ -73,19 +71,30 @@ def _command(job: Job, checkpoint: dict[str, Any]) -> Command[Any] | None:
     resume = given.get("resume")
     if resume is None and not (given.get("update") or given.get("goto")):
         return None
-    if resume is not None and not is_resume_map(resume):
-        # By id, the answer fits no question but its own, however often it is sent.
-        with released_connection():
-            at = checkpoint.get("checkpoint_id") or latest_checkpoint_id(job.checkpoint_key)
-        interrupt_ids = pending_interrupts(job, at, before_job=True)
-        if len(interrupt_ids) == 1:
-            resume = {interrupt_ids[0]: resume}
-        elif not job.is_first_attempt:
+    if resume is not None:
+        resume = _answers_due(job, checkpoint, resume)
+        if resume is None:
             return None  # It was used, and the graph has asked its next question.
     if not job.is_first_attempt and command_is_stored(job):
         return Command(resume=resume) if is_resume_map(resume) else None
     return command_of(given | {"resume": resume})
 
 
-def is_resume_map(resume: Any) -> bool:
-    return bool(resume) and isinstance(resume, dict) and all(map(_INTERRUPT_ID.fullmatch, resume))
+def _answers_due(job: Job, checkpoint: dict[str, Any], resume: Any) -> Any:
+    """By id where it can be, as an answer then fits no question but its own."""
+    at = None if checkpoint.get("checkpoint_ns") else checkpoint.get("checkpoint_id")
+    with released_connection():
+        at = at or latest_checkpoint_id(job.checkpoint_key)
+    due = pending_interrupts(job, at, before_job=True)
+    if bound := checkpointable(job.options.get("answers")):
+        answers = {
+            interrupt_id: bound[interrupt_id] for interrupt_id in due if interrupt_id in bound
+        }
+        if job.is_first_attempt and not answers:
+            raise Conflict("The question that this run answers is no longer open.")
+        return answers or None
+    if is_resume_map(resume):
+        return resume
+    if len(due) == 1:
+        return {due[0]: resume}
+    return resume if job.is_first_attempt else None

@@ -21,6 +21,7 @@ from jobs.errors import BudgetExceeded
 from jobs.graphs.chat_models import chat_model
 from jobs.graphs.invocation import Call, Invocation, Result
 from jobs.graphs.loading import GraphUnavailable, load_graph
+from jobs.graphs.resuming import NodeGone
 from jobs.graphs.run_config import config_of, run_ids
 from jobs.graphs.spec import GraphSpec, RunInfo
 from jobs.graphs.stores import open_store
@@ -100,6 +101,9 @@ class GraphRun:
                 # The graph's own validator refused an answer that fitted the JSON schema.
                 return partial(ask_again, questions=given.answered)
             code, message = _explain(error)
+            if given.answered and job.interactive and isinstance(error, NodeGone):
+                told = {"error_code": code, "error_message": message}
+                return partial(ask_again, questions=given.answered, **told)
             if code == ErrorCode.GRAPH_ERROR and not self._lease.lost.is_set():
                 logger.warning("Job %s failed: %s", job.pk, message, exc_info=True)
             return partial(
@@ -135,6 +139,7 @@ class GraphRun:
             replaces_memory_store=job.thread_id is not None,
             options={name: options.get(name) for name in ("interrupt_before", "interrupt_after")},
             stops_at_breakpoint=job.is_run and bool(job.checkpoint_id),
+            follows_turn=options.get("follows_turn", ""),
             modes=events.modes,
             subgraphs=options.get("stream_subgraphs", False),
             listener=events,
@@ -176,6 +181,8 @@ class GraphRun:
             for interrupt in {each.id: each for each in result.interrupts}.values()
         ]
         if self._job.is_run:
+            if len(questions) == 1:  # From then on, a client that streams may answer it.
+                questions[0].asked_at = self._recorder.asked_at or questions[0].asked_at
             return partial(end_with_questions, questions=questions, output=output(result.output))
         return partial(ask_questions, questions=questions) if questions else _pause_at_breakpoint
 

@@ -2,9 +2,11 @@
 
 import threading
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from typing import Any
 from uuid import UUID
 
+from django.utils import timezone
 from langchain_core.messages import ToolMessage
 from langchain_core.runnables.config import var_child_runnable_config
 from langgraph.constants import START
@@ -33,6 +35,7 @@ class Recorder(Meter):
         super().__init__()
         self.job = journal.job
         self.asking_agents: dict[str, str] = {}
+        self.asked_at: datetime | None = None
         # The span of the running code. LangSmith's `@traceable` knows of more than LangChain.
         self.innermost_span: Callable[[], Span | None] = self.enclosing_span
         self._journal = journal
@@ -138,6 +141,7 @@ class Recorder(Meter):
     def on_chain_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:
         if isinstance(error, GraphInterrupt) and (span := self._open.get(run_id)):
             self.asking_agents |= {interrupt.id: span.agent for interrupt in error.args[0]}
+            self.asked_at = self.asked_at or timezone.now()
         if isinstance(error, GraphDrained) and (step := self._enclosing.get(run_id)):
             self._drained_steps.add(step.pk)
             if step.kind == SpanKind.FUNCTION and step.parent_id:  # A named chain, in its node.

@@ -1,16 +1,17 @@
 """A job that has stopped between steps: what it is about to do, and going on from there."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
 from django.db import transaction
+from django.db.models import Exists, OuterRef
 
-from jobs.errors import Conflict
 from jobs.lib.jsonable import to_jsonable
-from jobs.models import ActionKind, Job, Thread, ThreadStatus
+from jobs.models import ActionKind, Job, Question, Thread, ThreadStatus
 from jobs.services.control import resume_job
+from jobs.services.decisions import NOT_THERE, breakpoint_id, check_breakpoint, refusal
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
 from jobs.services.permissions import (
@@ -19,6 +20,7 @@ from jobs.services.permissions import (
 )
 from jobs.services.replays import later_jobs, next_run
 from jobs.services.submission import store_job
+from jobs.services.turns import lock_thread
 from jobs.states import JobStatus
 
 
@@ -43,6 +45,15 @@ def is_at_breakpoint(job: Job) -> bool:
     )
 
 
+def runs_that_wait(jobs: Iterable[Job]) -> set[UUID]:
+    """The ids of those that have ended, but left their thread waiting for a person."""
+    ended = [job.pk for job in jobs if job.is_run and job.status == JobStatus.COMPLETED]
+    stopped = Job.objects.filter(pk__in=ended, thread__status=ThreadStatus.INTERRUPTED)
+    later = Job.objects.filter(thread=OuterRef("thread"), started_at__gt=OuterRef("started_at"))
+    is_asking = Exists(Question.objects.filter(job=OuterRef("pk"), closed_at=None))
+    return set(stopped.filter(is_asking | ~Exists(later)).values_list("pk", flat=True))
+
+
 def stopped_mid_turn(job: Job) -> bool:
     """Whether a run that is finishing stopped at a question or a breakpoint, with no answer yet."""
     if not (job.is_run and job.thread_id and job.status == JobStatus.COMPLETED):
@@ -53,8 +64,8 @@ def stopped_mid_turn(job: Job) -> bool:
 def read_breakpoint(job: Job) -> Breakpoint:
     from jobs.services.state import read_job_state  # noqa: PLC0415 (it loads LangGraph)
 
-    state = read_job_state(job)
-    checkpoint_id = state.config["configurable"].get("checkpoint_id", "")
+    # The id first: if the job moves on in between, the form is refused.
+    checkpoint_id, state = breakpoint_id(job), read_job_state(job)
     return Breakpoint(list(dict.fromkeys(state.next)), to_jsonable(state.values), checkpoint_id)
 
 
@@ -66,22 +77,27 @@ def go_on(
 
     job = Job.objects.get(pk=job_id)
     check_control(caller, job)
-    stop = state.read_job_state(job) if is_at_breakpoint(job) else None
-    if stop is None or stop.config["configurable"].get("checkpoint_id") != checkpoint_id:
-        raise Conflict("The job is no longer at that breakpoint.")
-    update = state_edits.changed_values(stop.values, values) if values else {}
+
+    def check(current: Job) -> None:
+        if not is_at_breakpoint(current):
+            raise refusal(current, ActionKind.RESUMED, caller, NOT_THERE)
+        check_breakpoint(current, checkpoint_id)
+
+    check(job)
+    update = state_edits.changed_values(state.read_job_state(job).values, values) if values else {}
     if job.status == JobStatus.PAUSED:
+        named: dict[str, Any] = {"job_id": job_id, "caller": caller, "checkpoint_id": checkpoint_id}
         if update:
-            return state.edit_and_resume_job(
-                job_id=job_id, caller=caller, update=update, replace=True
-            )
-        return resume_job(job_id=job_id, caller=caller)
+            return state.edit_and_resume_job(**named, update=update, replace=True)
+        return resume_job(**named)
     following = next_run(job, caller)
     if update:
-        state_edits.replace_values(job, update)
+        checkpoint_id = state_edits.replace_values(job, update, check=lambda: check(job))
         record_action(job, ActionKind.EDITED, caller)
     with transaction.atomic():
-        if later_jobs(lock_job(job_id)).exists():
-            raise Conflict("The job is no longer at that breakpoint.")
+        locked = lock_job(job_id)
+        assert following.thread_id
+        lock_thread(following.thread_id)
+        check(locked)
         record_action(job, ActionKind.RESUMED, caller)
         return store_job(following)

@@ -2,11 +2,20 @@
 
 from collections.abc import Mapping
 from typing import Any
+from uuid import UUID
 
-from jobs.models import Job, Thread
+from django.db import transaction
+
+from jobs.models import ActionKind, Job, Thread, ThreadStatus
 from jobs.services.assistants import find_assistant
-from jobs.services.permissions import Caller
+from jobs.services.control import abort_job
+from jobs.services.decisions import refusal
+from jobs.services.history import record_action
+from jobs.services.lifecycle import lock_job
+from jobs.services.permissions import Caller, check_control
 from jobs.services.runs import start_run
+from jobs.services.threads import withdraw_questions
+from jobs.services.turns import lock_thread, save_thread, unfinished_jobs
 
 
 def send_turn(
@@ -27,3 +36,20 @@ def send_turn(
     }
     assistant = find_assistant(caller, graph)
     return start_run(caller=caller, assistant=assistant, thread=thread, request=request)
+
+
+@transaction.atomic
+def stop_turn(*, job_id: UUID, caller: Caller) -> Job:
+    """End it at once: in the middle of a step, or by dropping the questions that it waits on."""
+    job = lock_job(job_id)
+    check_control(caller, job)
+    if abort_job(job_id=job_id, caller=caller, reason="user"):
+        return job
+    thread = lock_thread(job.thread_id) if job.thread_id else None
+    if not (thread and job.open_questions):
+        raise refusal(job, ActionKind.CANCELLED, caller, f"The job is already {job.status}.")
+    record_action(job, ActionKind.CANCELLED, caller)
+    withdraw_questions(thread.pk)
+    status = ThreadStatus.BUSY if unfinished_jobs(thread.pk).exists() else ThreadStatus.IDLE
+    save_thread(thread, status=status, resting_status=ThreadStatus.IDLE, interrupts={})
+    return job

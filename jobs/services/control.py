@@ -6,6 +6,7 @@ from django.db import transaction
 
 from jobs.errors import Conflict
 from jobs.models import ActionKind, Job, RequestedAction
+from jobs.services.decisions import check_breakpoint, refusal
 from jobs.services.history import record_action
 from jobs.services.lifecycle import finish, lock_job, requeue, transition
 from jobs.services.permissions import (
@@ -18,35 +19,55 @@ from jobs.states import JobStatus
 
 @transaction.atomic
 def pause_job(*, job_id: UUID, caller: Caller) -> Job:
-    job = _lock_for(caller, job_id, ActionKind.PAUSED)
+    job = _lock_for(caller, job_id)
     if job.requested_action == RequestedAction.CANCEL:
-        raise Conflict("The job is being cancelled.")
+        raise refusal(job, ActionKind.PAUSED, caller, "The job is being cancelled.")
+    if job.status not in (JobStatus.QUEUED, JobStatus.RUNNING):
+        message = f"The job is {job.status}; only a queued or running job can be paused."
+        raise refusal(job, ActionKind.PAUSED, caller, message)
+    if job.requested_action != RequestedAction.PAUSE:
+        record_action(job, ActionKind.PAUSED, caller)
     if job.status == JobStatus.RUNNING:
         _request(job, RequestedAction.PAUSE)
-    elif job.status == JobStatus.QUEUED:
-        transition(job, to=JobStatus.PAUSED)
     else:
-        raise Conflict(f"The job is {job.status}; only a queued or running job can be paused.")
+        transition(job, to=JobStatus.PAUSED)
     return job
 
 
 @transaction.atomic
-def resume_job(*, job_id: UUID, caller: Caller) -> Job:
-    job = _lock_for(caller, job_id, ActionKind.RESUMED)
+def resume_job(*, job_id: UUID, caller: Caller, checkpoint_id: str | None = None) -> Job:
+    """`checkpoint_id` is where the caller saw it stand: "" if they saw it at no checkpoint."""
+    job = _lock_for(caller, job_id)
     if job.status == JobStatus.PAUSED:
+        if checkpoint_id is not None:
+            check_breakpoint(job, checkpoint_id)
         requeue(job, requested_action="")
-    elif job.requested_action == RequestedAction.PAUSE:
+    elif job.requested_action == RequestedAction.PAUSE and not checkpoint_id:
         _request(job, "")
     else:
-        raise Conflict(f"The job is {job.status}; only a paused job can be resumed.")
+        message = f"The job is {job.status}; only a paused job can be resumed."
+        raise refusal(job, ActionKind.RESUMED, caller, message)
+    record_action(job, ActionKind.RESUMED, caller)
     return job
+
+
+@transaction.atomic
+def lift_pause(*, job_id: UUID, caller: Caller) -> Job:
+    """Resume a job whose state the caller has not seen. That passes no breakpoint."""
+    job = _lock_for(caller, job_id)
+    was_paused = job.actions.values_list("kind", flat=True).last() == ActionKind.PAUSED
+    if job.status == JobStatus.PAUSED and not was_paused:
+        raise Conflict("The job has stopped at a breakpoint. Open it to see what comes next.")
+    return resume_job(job_id=job_id, caller=caller)
 
 
 @transaction.atomic
 def cancel_job(*, job_id: UUID, caller: Caller) -> Job:
-    job = _lock_for(caller, job_id, ActionKind.CANCELLED)
+    job = _lock_for(caller, job_id)
     if job.is_final:
-        raise Conflict(f"The job is already {job.status}.")
+        raise refusal(job, ActionKind.CANCELLED, caller, f"The job is already {job.status}.")
+    if job.requested_action != RequestedAction.CANCEL:
+        record_action(job, ActionKind.CANCELLED, caller)
     if job.status == JobStatus.RUNNING:
         _request(job, RequestedAction.CANCEL)
     else:
@@ -72,11 +93,9 @@ def abort_job(*, job_id: UUID, caller: Caller, reason: str, roll_back: bool = Fa
     return True
 
 
-def _lock_for(caller: Caller, job_id: UUID, action: ActionKind) -> Job:
-    """A refusal later in the transaction takes the record back."""
+def _lock_for(caller: Caller, job_id: UUID) -> Job:
     job = lock_job(job_id)
     check_control(caller, job)
-    record_action(job, action, caller)
     return job
 
 

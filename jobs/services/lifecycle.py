@@ -12,6 +12,7 @@ from django.utils import timezone
 from jobs import signals
 from jobs.errors import Conflict
 from jobs.models import (
+    ActionKind,
     Event,
     EventKind,
     Job,
@@ -51,6 +52,8 @@ def transition(
         raise Conflict(f"The job is {job.status}, so it cannot become {to}.")
     if job.status == JobStatus.RUNNING:
         changes |= end_attempt(job, ran_until or timezone.now())
+    elif job.error_code:  # It said why the job had to ask again.
+        changes = {"error_code": "", "error_message": ""} | changes
     changes["status"] = to
     for field, value in changes.items():
         setattr(job, field, value)
@@ -87,6 +90,9 @@ def finish(
             JobStatus.CANCELLED,
             changes | {"error_code": "", "error_message": "", "error_traceback": ""},
         )
+    elif job.requested_action == RequestedAction.PAUSE:  # It came in the last step, in vain.
+        asked = job.actions.filter(kind=ActionKind.PAUSED).order_by("-pk")
+        job.actions.filter(pk__in=asked.values("pk")[:1]).delete()
     for question in job.open_questions:
         close_question(job, question, QuestionOutcome.WITHDRAWN)
     transition(job, to=status, finished_at=timezone.now(), requested_action="", **changes)

@@ -25,6 +25,7 @@ from jobs.models import (
     QuestionOutcome,
     RequestedAction,
 )
+from jobs.services.decisions import answers_given, check_is_open, is_resume_map
 from jobs.services.history import close_question, record_action
 from jobs.services.lifecycle import fail, finish, lock_job, requeue, transition
 from jobs.services.permissions import (
@@ -60,9 +61,10 @@ def end_with_questions(job: Job, questions: Sequence[Question], **changes: Any) 
     finish(job, JobStatus.COMPLETED, **changes)
 
 
-def ask_again(job: Job, questions: Sequence[Question]) -> None:
+def ask_again(job: Job, questions: Sequence[Question], **changes: Any) -> None:
     kept = ("interrupt_id", "agent", "value", "answer_schema")
-    ask_questions(job, [Question(**{name: getattr(q, name) for name in kept}) for q in questions])
+    again = [Question(**{name: getattr(q, name) for name in kept}) for q in questions]
+    ask_questions(job, again, **changes)
 
 
 @transaction.atomic
@@ -79,9 +81,8 @@ def answer_question(
     check_control(caller, job)
     if job.thread_id:
         lock_thread(job.thread_id)  # A run may be answering the same question.
-    if not job.open_questions:
-        raise Conflict(f"The job is {job.status}; only a waiting job takes an answer.")
     question = _choose_question(job, question_id)
+    check_is_open(question, field="question_id" if question_id else None)
     question.answer = fitting_answer(question, to_jsonable(answer))
     question.answered_by = caller.user
     close_question(job, question, QuestionOutcome.ANSWERED)
@@ -109,7 +110,7 @@ def check_resume(thread_id: UUID, resume: Any) -> None:
     for question in questions:
         if question.interrupt_id in by_id:
             _check_answer(question, by_id[question.interrupt_id], field="command.resume")
-        elif len(questions) == 1 and resume is not None:
+        elif len(questions) == 1 and not is_resume_map(resume):
             _check_answer(question, resume, field="command.resume")
 
 
@@ -166,20 +167,21 @@ def _store_questions(job: Job, questions: Sequence[Question], deadline: datetime
 
 
 def _start_answering_run(asked: Job, caller: Caller, *, deliver: bool) -> Job:
-    answers = {question.interrupt_id: question.answer for question in asked.questions.all()}
-    return store_job(next_run(asked, caller, command={"resume": answers}), deliver=deliver)
+    answers = answers_given(asked.questions.all())
+    job = next_run(asked, caller, command={"resume": answers})
+    job.options["answers"] = answers
+    return store_job(job, deliver=deliver)
 
 
 def _choose_question(job: Job, question_id: UUID | None) -> Question:
-    if question_id is None:
-        questions = job.open_questions
-        if len(questions) > 1:
-            ids = ", ".join(str(question.id) for question in questions)
-            raise InvalidInput(f"Several questions are open; name one: {ids}.", field="question_id")
-        return questions[0]
-    question = job.questions.filter(pk=question_id).first()
-    if question is None:
-        raise InvalidInput("The job has no such question.", field="question_id")
-    if question.closed_at is not None:
-        raise Conflict("That question is no longer open.", field="question_id")
-    return question
+    """With no id it is the open one, or else the one that was closed last."""
+    if question_id:
+        if (question := job.questions.filter(pk=question_id).first()) is None:
+            raise InvalidInput("The job has no such question.", field="question_id")
+        return question
+    if len(questions := job.open_questions) > 1:
+        ids = ", ".join(str(question.id) for question in questions)
+        raise InvalidInput(f"Several questions are open; name one: {ids}.", field="question_id")
+    if question := next(iter(questions), None) or job.questions.order_by("closed_at").last():
+        return question
+    raise Conflict(f"The job is {job.status}; only a waiting job takes an answer.")

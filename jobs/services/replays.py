@@ -12,7 +12,9 @@ from jobs.lib.jsonable import to_jsonable
 from jobs.lib.text import clean_text
 from jobs.messages import is_one_message, last_question, with_guidance
 from jobs.models import ActionKind, Job, Question
+from jobs.services.decisions import check_not_yet
 from jobs.services.history import record_action
+from jobs.services.lifecycle import lock_job
 from jobs.services.limits import budget_for
 from jobs.services.permissions import (
     Caller,
@@ -20,8 +22,8 @@ from jobs.services.permissions import (
 )
 from jobs.services.submission import prepare_job, store_job
 from jobs.services.threads import duplicate_thread
-from jobs.services.turns import goes_on, lock_live_thread
-from jobs.states import ErrorCode
+from jobs.services.turns import goes_on, lock_live_thread, open_run_questions
+from jobs.states import ErrorCode, JobStatus
 from jobs.storage.checkpoint_history import (
     copy_checkpoints,
     has_checkpoint,
@@ -99,11 +101,13 @@ def continue_job(*, job_id: UUID, caller: Caller, max_cost_usd: Decimal | None =
     larger = BUDGET_GROWTH * original.max_cost_usd
     prepare_job(job, caller=caller, follows=original, max_cost_usd=max_cost_usd, at_least=larger)
     with transaction.atomic():
+        check_not_yet(lock_job(job_id), ActionKind.CONTINUED, caller)
         if job.thread_id:
             _check_thread_is_still_there(original)
             if job.options.get("input_kind") == "command":
                 # The failed run has stored the rest of its command.
                 job.input = {"command": {"resume": job.input["command"].get("resume")}}
+                job.options["answers"] = original.options.get("answers", {})
         elif has_checkpoint(original.checkpoint_key, original.checkpoint_id):
             copy_checkpoints(source=original.checkpoint_key, target=job.checkpoint_key)
         else:
@@ -117,6 +121,30 @@ def continue_job(*, job_id: UUID, caller: Caller, max_cost_usd: Decimal | None =
             question.closed_at = job.created_at
         Question.objects.bulk_create(answered)
     return job
+
+
+def retry_turn(*, job_id: UUID, caller: Caller) -> Job:
+    """Take a thread's last turn up where it failed or was stopped. No finished step runs again."""
+    stopped = Job.objects.select_related("owner", "thread").get(pk=job_id)
+    job = next_run(stopped, caller)
+    if not can_be_retried(stopped):
+        raise Conflict("Only a turn that failed or was stopped can be retried.")
+    job.is_run, job.checkpoint_id = True, stopped.checkpoint_id
+    if not (stopped.checkpoint_id or goes_on(stopped.options)):  # Its input was never stored.
+        job.input, job.replay_of = stopped.input, stopped
+        job.options.pop("input_kind")
+        job.options |= {k: v for k, v in stopped.options.items() if k == "input_kind"}
+    with transaction.atomic():
+        check_not_yet(lock_job(job_id), ActionKind.CONTINUED, caller)
+        _check_thread_is_still_there(stopped)
+        if job.thread_id and open_run_questions(job.thread_id).exists():
+            raise Conflict("The thread waits for an answer.")
+        record_action(stopped, ActionKind.CONTINUED, caller)
+        return store_job(job)
+
+
+def can_be_retried(job: Job) -> bool:
+    return job.shares_checkpoints and job.status in (JobStatus.FAILED, JobStatus.CANCELLED)
 
 
 def next_budget(stopped: Job, caller: Caller) -> Decimal:
@@ -158,7 +186,9 @@ def turn_of(job: Job) -> list[Job]:
 
 
 def later_jobs(job: Job) -> QuerySet[Job]:
-    return _turns(job).filter(created_at__gt=job.created_at)
+    """But for those that were cancelled before they began, and so changed nothing."""
+    later = _turns(job).filter(created_at__gt=job.created_at)
+    return later.exclude(status=JobStatus.CANCELLED, started_at=None)
 
 
 def next_run(stopped: Job, caller: Caller, *, command: dict[str, Any] | None = None) -> Job:

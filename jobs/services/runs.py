@@ -1,5 +1,8 @@
 """Runs of the Agent Server protocol. Each is a job on a thread."""
 
+import hashlib
+import json
+import time
 from collections.abc import Mapping
 from datetime import timedelta
 from decimal import ROUND_DOWN, Decimal
@@ -16,13 +19,19 @@ from jobs.errors import DomainError, InvalidInput, NotFound
 from jobs.graphs.run_config import CHECKPOINT_KEYS, callers_keys
 from jobs.graphs.server_config import server_config
 from jobs.lib.money import MAX_USD, MICRODOLLAR
-from jobs.models import Assistant, Job, Thread
+from jobs.models import Assistant, Job, Thread, ThreadStatus
 from jobs.services.control import abort_job
+from jobs.services.decisions import is_resume_map
 from jobs.services.lifecycle import lock_job
 from jobs.services.limits import default_budget
 from jobs.services.permissions import Caller, check_owner
 from jobs.services.questions import check_resume
-from jobs.services.submission import DEFAULT_ANSWER_TIMEOUT_SECONDS, prepare_job, store_job
+from jobs.services.submission import (
+    DEFAULT_ANSWER_TIMEOUT_SECONDS,
+    job_of_key,
+    prepare_job,
+    store_job,
+)
 from jobs.services.threads import check_is_idle, check_place, new_thread
 from jobs.services.turns import lock_thread, save_thread, status_at_rest, undo_turn, unfinished_jobs
 from jobs.states import JobStatus
@@ -41,6 +50,8 @@ _OPTIONS = (
 # LangGraph's own, which a `RemoteGraph` passes on from the node that it runs in.
 _STEP_TAGS = ("graph:step:", "seq:step:", "map:key:")
 MOST_TAGS, LONGEST_TAG = 50, 100
+# How long a run may take from streaming its question to storing it.
+RUN_ENDING_SECONDS = 1
 
 # The validated body of the protocol's request.
 RunRequest = Mapping[str, Any]
@@ -54,11 +65,26 @@ def start_run(
     request: RunRequest,
     job_id: UUID | None = None,
     thread_metadata: Mapping[str, Any] | None = None,
+    idempotency_key: str = "",
+    as_sent: Any = None,
 ) -> Job:
-    """With no thread, it gets one of its own, which has `thread_metadata`."""
-    job = draft_run(caller=caller, assistant=assistant, thread=thread, request=request)
-    job.pk = job_id or job.pk
+    """With no thread, it gets one of its own, which has `thread_metadata`.
+
+    A repeated `idempotency_key` returns its first run, if the request is the same `as_sent`.
+    """
+    arrived_at, key, digest = timezone.now(), "", ""
     with transaction.atomic(savepoint=False):
+        if idempotency_key:
+            # An app's users have no owner to tell their keys apart.
+            key = _digest(["run", caller.app_user, idempotency_key])
+            digest = _digest([thread and thread.pk, as_sent])
+            if earlier := job_of_key(caller, key, digest):
+                return earlier
+        if thread and thread.status == ThreadStatus.BUSY:
+            _let_question_be_stored(thread, request)
+        job = draft_run(caller=caller, assistant=assistant, thread=thread, request=request)
+        job.pk, job.created_at = job_id or job.pk, arrived_at
+        job.idempotency_key, job.request_digest = key, digest
         if thread is None:
             job.thread = new_thread(caller, metadata=thread_metadata)
             if request.get("on_completion") != "keep":
@@ -170,6 +196,21 @@ def check_webhook(address: str) -> str:
             field="webhook",
         )
     return names[1]
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _let_question_be_stored(thread: Thread, request: RunRequest) -> None:
+    """A client sees a question in the stream just before its run ends, and may answer at once."""
+    resume = request.get("command", {}).get("resume")
+    if resume is None or is_resume_map(resume):
+        return
+    running = unfinished_jobs(thread.pk).filter(status=JobStatus.RUNNING)
+    deadline = time.monotonic() + RUN_ENDING_SECONDS
+    while running.exists() and time.monotonic() < deadline:
+        time.sleep(0.02)
 
 
 def _set_input(job: Job, input: Any, command: Mapping[str, Any] | None) -> None:

@@ -20,6 +20,7 @@ from jobs.models import ActionKind, Job, Thread, ThreadStatus, store_scope
 from jobs.privacy.errors import describe_error
 from jobs.services.assistants import check_graph
 from jobs.services.control import resume_job
+from jobs.services.decisions import breakpoint_id, check_breakpoint, refusal
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
 from jobs.services.permissions import (
@@ -150,22 +151,35 @@ def replacing(graph: Graph, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def edit_and_resume_job(
-    *, job_id: UUID, caller: Caller, update: Mapping[str, Any], replace: bool = False
+    *,
+    job_id: UUID,
+    caller: Caller,
+    update: Mapping[str, Any],
+    replace: bool = False,
+    checkpoint_id: str | None = None,
 ) -> Job:
     """The update goes through the graph's reducers, unless it is to `replace` their values."""
     job = Job.objects.get(pk=job_id)
     check_control(caller, job)
-    if job.status != JobStatus.PAUSED or not job.checkpoint_id:
-        raise Conflict("Only a job that is paused between steps takes an update.", field="update")
+    seen = breakpoint_id(job) if checkpoint_id is None else checkpoint_id
+
+    def check(current: Job) -> None:
+        if current.status != JobStatus.PAUSED or not current.checkpoint_id:
+            message = "Only a job that is paused between steps takes an update."
+            error = refusal(current, ActionKind.RESUMED, caller, message)
+            error.field = "update"
+            raise error
+        check_breakpoint(current, seen)
+
+    check(job)
 
     @contextmanager
     def while_paused() -> Iterator[None]:
+        nonlocal seen
         with transaction.atomic():
-            locked = lock_job(job_id)
-            if (locked.status, locked.checkpoint_id) != (JobStatus.PAUSED, job.checkpoint_id):
-                raise Conflict("The job went on during the edit.", field="update")
+            check(lock_job(job_id))
             yield
-            job.checkpoint_id = latest_checkpoint_id(job.checkpoint_key)
+            job.checkpoint_id, seen = latest_checkpoint_id(job.checkpoint_key), breakpoint_id(job)
             job.save(update_fields=["checkpoint_id"])
         release_connection()
 
@@ -178,7 +192,7 @@ def edit_and_resume_job(
 
     _use_job(job, edit, while_paused)
     record_action(job, ActionKind.EDITED, caller)
-    return resume_job(job_id=job_id, caller=caller)
+    return resume_job(job_id=job_id, caller=caller, checkpoint_id=seen)
 
 
 def refreshed(caller: Caller, thread: Thread) -> Thread:

@@ -13,6 +13,7 @@ from langgraph.types import StateSnapshot, StateUpdate
 from pydantic import BaseModel
 
 from jobs.graphs.factories import Graph
+from jobs.lib.db import released_connection
 from jobs.lib.jsonable import is_same_json, to_jsonable
 from jobs.messages import reply_place, with_last_reply
 from jobs.models import Job
@@ -36,14 +37,20 @@ def replace_reply(job: Job, text: str, *, check: Callable[[Any], None]) -> None:
     edit_state(caller=owner_of(job), thread=job.thread, steps=steps)
 
 
-def replace_values(job: Job, update: Mapping[str, Any]) -> None:
-    """Set these keys of the state of the job's thread, as the node that ran last."""
+def replace_values(job: Job, update: Mapping[str, Any], *, check: Callable[[], None]) -> str:
+    """Set these keys of the state of the job's thread, as the node that ran last.
+
+    Returns the new checkpoint's id. The edit is refused if the state changes after `check`.
+    """
+
+    def steps(graph: Graph, state: StateSnapshot) -> Steps:
+        with released_connection():
+            check()
+        return [[StateUpdate(replacing(graph, update))]]
+
     assert job.thread
-    edit_state(
-        caller=owner_of(job),
-        thread=job.thread,
-        steps=lambda graph, _: [[StateUpdate(replacing(graph, update))]],
-    )
+    saved = edit_state(caller=owner_of(job), thread=job.thread, steps=steps)
+    return str(saved["configurable"]["checkpoint_id"])
 
 
 def changed_values(live: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:

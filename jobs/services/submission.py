@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 from uuid import UUID
 
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError, connection, transaction
 
 from jobs.costs.caps import check_caps
 from jobs.errors import Conflict, InvalidInput
@@ -197,6 +197,14 @@ def _digest(job: Job, max_cost_usd: Decimal | None, timeout_seconds: int | None)
     if job.config or job.thread_id:  # Only then, or the digests of stored jobs would not match.
         request += [job.config, str(job.thread_id)]
     return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
+
+
+def job_of_key(caller: Caller, key: str, request_digest: str) -> Job | None:
+    """The job that the key has started. Until the transaction ends, it can start no other."""
+    digest = hashlib.sha256(f"{caller.user_id} {key}".encode()).hexdigest()
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [int(digest[:15], 16)])
+    return _earlier_job(caller, Job(idempotency_key=key, request_digest=request_digest))
 
 
 def _earlier_job(caller: Caller, job: Job) -> Job | None:

@@ -126,7 +126,7 @@ def duplicate_thread(
     if with_state:
         twin.status = twin.resting_status = thread.resting_status
         twin.values, twin.interrupts = thread.values, thread.interrupts
-        twin.checkpoint_id = thread.checkpoint_id
+        twin.checkpoint_id, twin.has_steps_left = thread.checkpoint_id, thread.has_steps_left
         twin.is_stale = thread.is_stale or thread.status == ThreadStatus.BUSY
         copy_checkpoints(source=thread.checkpoint_key, target=twin.checkpoint_key)
     twin.save(force_insert=True)

@@ -19,7 +19,6 @@ from jobs.lib.jsonable import to_jsonable
 from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import (
-    ActionKind,
     Job,
     MultitaskStrategy,
     Question,
@@ -27,9 +26,10 @@ from jobs.models import (
     Thread,
     ThreadStatus,
 )
-from jobs.services.history import asker_of, close_question, record_action
+from jobs.services.decisions import admit, take_answers
+from jobs.services.history import close_question
 from jobs.states import ACTIVE_STATUSES, JobStatus
-from jobs.storage.checkpoint_history import roll_back_checkpoints, stopped_at_question
+from jobs.storage.checkpoint_history import has_progress, roll_back_checkpoints, stopped_at_question
 from jobs.storage.pieces import sweep_soon
 from jobs.storage.queue import choose_lane, enqueue_job
 from jobs.storage.streams import announce
@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from langgraph.types import StateSnapshot
 
 BATCH_SIZE = 500
+# How far back the run that asked is looked for, past those that failed before they began.
+MOST_FALSE_STARTS = 20
 _AT_WORK = ~Q(lane="")
 WAITS_FOR_A_PERSON = Q(_AT_WORK, is_run=False, status__in=(JobStatus.WAITING, JobStatus.PAUSED))
 
@@ -70,6 +72,7 @@ class StateCopy:
             "interrupts": self.interrupts,
             "checkpoint_id": self.checkpoint_id,
             "is_stale": False,
+            "has_steps_left": self.is_stopped,
             "state_updated_at": timezone.now(),
         }
 
@@ -129,6 +132,8 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
     is_busy = thread.status != ThreadStatus.IDLE and bool(_places(thread.pk))
     if is_busy and job.options.get("multitask_strategy") == MultitaskStrategy.REJECT:
         raise Conflict("The thread is busy with another run.", field="multitask_strategy")
+    if goes_on(job.options):
+        admit(thread, job)
     ahead = _AT_WORK | _is_due(timezone.now())
     if job.start_after or (is_busy and unfinished_jobs(thread.pk).filter(ahead).exists()):
         job.lane = ""
@@ -137,7 +142,7 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
             # It answers that job, and so takes its place, ahead of any that is queued.
             job.options["takes_over"] = True
     else:
-        _close_earlier_questions(thread, job)
+        _take_turn(thread, job)
     status = thread.status if is_busy and job.is_held else ThreadStatus.BUSY
     save_thread(
         thread, status=status, graph=job.graph, config=job.config, metadata=thread.metadata | stamp
@@ -149,13 +154,18 @@ def follow_job(job: Job, state: StateCopy | None) -> None:
     assert job.thread_id
     thread = lock_thread(job.thread_id)
     changes = state.as_fields() | {"resting_status": state.status} if state else {}
+    if job.status in (JobStatus.FAILED, JobStatus.CANCELLED):
+        is_unused = job.status == JobStatus.CANCELLED and not job.started_at
+        if is_unused or (goes_on(job.options) and not has_progress(job)):
+            _reopen_questions(job)
+        if job.started_at:
+            resting = status_at_rest(thread.pk)
+            if job.status == JobStatus.FAILED and resting == ThreadStatus.IDLE:
+                resting = ThreadStatus.ERROR
+            changes |= {"is_stale": True, "resting_status": resting}
     thread.resting_status = changes.get("resting_status", thread.resting_status)
-    if job.started_at and job.status in (JobStatus.FAILED, JobStatus.CANCELLED):
-        failed = job.status == JobStatus.FAILED
-        changes["is_stale"] = True
-        changes["resting_status"] = ThreadStatus.ERROR if failed else status_at_rest(thread.pk)
-    elif job.status == JobStatus.CANCELLED:
-        _reopen_questions(job)
+    thread.is_stale = changes.get("is_stale", thread.is_stale)
+    thread.has_steps_left = changes.get("has_steps_left", thread.has_steps_left)
     if job.is_final and thread.is_temporary:
         changes["deleted_at"] = timezone.now()
     _pass_turn(thread, **changes)
@@ -175,13 +185,11 @@ def undo_turn(job: Job) -> None:
 def _reopen_questions(job: Job) -> None:
     """Those that its turn closed, if it has left the thread where they were asked."""
     others = Job.objects.filter(thread=job.thread_id, left_thread=False, started_at__isnull=False)
-    last = (
-        others.exclude(pk=job.pk)
-        .order_by("-queued_at")
-        .only("thread", "options", "queued_at")
-        .first()
-    )
-    if job.lane and last and last.queued_at < job.queued_at and stopped_at_question(last):
+    newest_first = others.exclude(pk=job.pk).order_by("-queued_at")
+    recent = newest_first.only("thread", "options", "queued_at", "status")[:MOST_FALSE_STARTS]
+    last = next((j for j in recent if j.status == JobStatus.COMPLETED or has_progress(j)), None)
+    has_closed = job.lane or "answers" in job.options
+    if has_closed and last and last.queued_at < job.queued_at and stopped_at_question(last):
         asked = last.questions.filter(deadline=None)
         asked.update(closed_at=None, outcome="", answer=None, answered_by=None)
 
@@ -224,8 +232,8 @@ def _pass_turn(thread: Thread, **changes: Any) -> None:
         rows = Job.objects.select_for_update(no_key=True, skip_locked=True)
         if job := rows.filter(is_due, pk__in=oldest).first():
             job.lane, job.queued_at = choose_lane(job), timezone.now()
-            job.save(update_fields=["lane", "queued_at"])
-            _close_earlier_questions(thread, job)
+            _take_turn(thread, job)
+            job.save(update_fields=["lane", "queued_at", "options"])
             transaction.on_commit(partial(enqueue_job, job))
     if at_work in (JobStatus.WAITING, JobStatus.PAUSED):
         status: str = ThreadStatus.INTERRUPTED
@@ -240,19 +248,17 @@ def open_run_questions(thread_id: UUID) -> QuerySet[Question]:
     return Question.objects.filter(job__thread=thread_id, closed_at=None, deadline=None)
 
 
-def _close_earlier_questions(thread: Thread, job: Job) -> None:
+def _take_turn(thread: Thread, job: Job) -> None:
     """The job that has the turn answers the questions that a run left open, or drops them."""
-    if thread.resting_status != ThreadStatus.INTERRUPTED:
-        return
-    is_command = job.options.get("input_kind") == "command"
-    resume = job.input["command"].get("resume") if is_command else None
-    questions = list(open_run_questions(thread.pk).select_related("job").defer("job__output"))
-    is_by_id = isinstance(resume, dict) and any(q.interrupt_id in resume for q in questions)
-    for question in questions:
-        question.answer = resume.get(question.interrupt_id) if resume and is_by_id else resume
-        is_answered = question.answer is not None
-        question.answered_by = (job.created_by or job.owner) if is_answered else None
-        outcome = QuestionOutcome.ANSWERED if is_answered else QuestionOutcome.WITHDRAWN
-        close_question(question.job, question, outcome)
-        if is_answered:
-            record_action(question.job, ActionKind.ANSWERED, asker_of(job))
+    dropped = []
+    if thread.resting_status == ThreadStatus.INTERRUPTED:
+        asked = open_run_questions(thread.pk).select_related("job").defer("job__output")
+        take_answers(job, asked)
+        for question in (dropped := list(asked.all())):
+            close_question(question.job, question, QuestionOutcome.WITHDRAWN)
+    if (thread.has_steps_left or thread.is_stale) and not goes_on(job.options):
+        # A question is open again after an answer that was cancelled, whose tool may have run.
+        is_declined = (
+            dropped and not thread.jobs.filter(started_at__gt=dropped[0].asked_at).exists()
+        )
+        job.options["follows_turn"] = "declined" if is_declined else "stopped"

@@ -42,6 +42,17 @@ _LATEST = """
 SELECT max(checkpoint_id) FROM checkpoints WHERE thread_id = %s AND checkpoint_ns = ''
 """
 
+_NEWEST = "SELECT max(checkpoint_id) FROM checkpoints WHERE thread_id = %s"
+
+# The task of all zeros stands for the job's command.
+_HAS_PROGRESS = """
+SELECT FROM checkpoints WHERE thread_id = %(key)s AND job_id = %(job)s
+UNION ALL
+SELECT FROM checkpoint_writes WHERE thread_id = %(key)s AND job_id = %(job)s
+    AND channel <> '__error__' AND task_id <> '00000000-0000-0000-0000-000000000000'
+LIMIT 1
+"""
+
 _EXISTS = """
 SELECT FROM checkpoints WHERE thread_id = %s AND checkpoint_ns = %s AND checkpoint_id = %s
 """
@@ -204,6 +215,19 @@ def latest_checkpoint_id(key: str) -> str:
     """Empty where there is none."""
     with connection.cursor() as cursor:
         return cursor.execute(_LATEST, [key]).fetchone()[0] or ""
+
+
+def newest_checkpoint_id(key: str) -> str:
+    """As `latest_checkpoint_id`, but it may be a subgraph's."""
+    with connection.cursor() as cursor:
+        return cursor.execute(_NEWEST, [key]).fetchone()[0] or ""
+
+
+def has_progress(job: Job) -> bool:
+    """Whether it has stored a checkpoint, a step's result or an answer that a step took."""
+    with connection.cursor() as cursor:
+        named = {"key": job.checkpoint_key, "job": job.pk}
+        return bool(cursor.execute(_HAS_PROGRESS, named).rowcount)
 
 
 def has_checkpoint(key: str, checkpoint_id: str, namespace: str = "") -> bool:

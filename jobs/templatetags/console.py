@@ -1,7 +1,7 @@
 """What the console's templates share: `{% load console %}`."""
 
 import re
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,12 @@ from jobs.console.forms import JSONField
 from jobs.console.labelled_fields import is_data, labelled_fields
 from jobs.console.navigation import NAMES, navigation
 from jobs.console.presentation import presentation_of
-from jobs.errors import InvalidInput
 from jobs.lib.text import cut_middle
 from jobs.messages import Attachment, Message, beside_conversation, conversation_in
-from jobs.messages.approvals import Decision, ProposedCall, approval_in
+from jobs.messages.approvals import approval_in
 from jobs.models import Job, Question
 from jobs.privacy.redaction import mask_secrets
+from jobs.services.decisions import decisions_on
 from jobs.services.replays import turn_of
 
 LONGEST_MESSAGE = 30_000
@@ -71,23 +71,25 @@ def icon(name: str) -> SafeString:
 
 
 @register.inclusion_tag("console/value.html")
-def value(shown: Any, latest_only: bool = False) -> dict[str, Any]:
+def value(
+    shown: Any, latest_only: bool = False, questions: Sequence[Question] = ()
+) -> dict[str, Any]:
     """Any JSON: its messages as a conversation, and all else as labelled fields."""
     if not (messages := conversation_in(shown)):
         return {"rest": shown}
     rest = beside_conversation(shown)
     return {
-        "transcript": Transcript.of(messages),
+        "transcript": Transcript.of(messages, questions),
         "rest": {name: each for name, each in rest.items() if each not in (None, "", [], {})},
         "latest_only": latest_only,
     }
 
 
 @register.inclusion_tag("console/value.html")
-def readable(shown: Any, latest_only: bool = False) -> dict[str, Any]:
+def readable(shown: Any, questions: Sequence[Question] = ()) -> dict[str, Any]:
     """As `value`, with the JSON one click away."""
     raw = display.pretty_json(shown) if shown and isinstance(shown, dict | list) else ""
-    return value(shown, latest_only) | {"raw": cut_middle(raw, display.LONGEST_SHOWN)}
+    return value(shown, questions=questions) | {"raw": cut_middle(raw, display.LONGEST_SHOWN)}
 
 
 @register.filter
@@ -125,12 +127,8 @@ def job_result(job: Job) -> SafeString:
 @register.inclusion_tag("console/job/exchange.html")
 def closed_question(question: Question) -> dict[str, Any]:
     """What was asked and answered. Of an approval, each call with the decision on it."""
-    decided: list[tuple[ProposedCall, Decision | None]] = []
-    if approval := approval_in(question.value, question.answer_schema):
-        decided = [(call, None) for call in approval.calls]
-        with suppress(InvalidInput):
-            decisions = approval.decisions_in(question.answer)
-            decided = list(zip(approval.calls, decisions, strict=True))
+    approval = approval_in(question.value, question.answer_schema)
+    decided = decisions_on(question) or [(c, None) for c in (approval.calls if approval else ())]
     return {"question": question, "decided": decided}
 
 

@@ -30,7 +30,8 @@ _CREDENTIALS = ("x-api-key", "authorization", "proxy-authorization", "cookie")
 class RunsView(ThreadsView):
     section = "runs"
 
-    def start(self, thread_id: str | None, body: bodies.NewRun) -> Job:
+    def start(self, thread_id: str | None, body: bodies.NewRun, index: int = 0) -> Job:
+        once, sent = self.request.headers.get("Idempotency-Key"), self.request.data
         assistant, job_id = self.gate.assistant_to_run(body.assistant_id), uuid4()
         key = named = uuid_of(thread_id, "thread_id") if thread_id else None
         # A `RemoteGraph` passes on the config of the job that it runs in.
@@ -71,6 +72,8 @@ class RunsView(ThreadsView):
                 request=request,
                 job_id=job_id,
                 thread_metadata=run.stamp,
+                idempotency_key=f"{index} {once}" if once else "",
+                as_sent=sent[index] if isinstance(sent, list) else sent,
             )
 
     def run_request(self, body: bodies.RunFields) -> dict[str, Any]:
@@ -148,7 +151,8 @@ class BatchView(RunsView):
         named = {uuid_of(body.thread_id, "thread_id") for body in batch if body.thread_id}
         with transaction.atomic():
             lock_threads(Thread.objects.filter(self.caller.owns, pk__in=named))
-            return Response([run_json(self.start(body.thread_id, body)) for body in batch])
+            jobs = [self.start(body.thread_id, body, index) for index, body in enumerate(batch)]
+            return Response([run_json(job) for job in jobs])
 
 
 class WaitView(RunsView):

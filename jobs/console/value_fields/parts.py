@@ -102,6 +102,8 @@ class Reader:
             self.fill(part, kind)
             if part.value is ABSENT and (is_wanted or (has_value and is_required)):
                 part.value = None if is_nullable and not kinds else _empty(part.kind)
+                if part.value is None and has_value and not is_nullable:
+                    part.error = "This needs a value."
         return part
 
     def _kinds(

@@ -32,7 +32,7 @@ document.addEventListener("click", (event) => {
 document.addEventListener("submit", (event) => {
   const form = event.target;
   const question = event.submitter?.dataset.confirm;
-  const isRepeated = form.matches(".card, #apitoken_form") && Date.now() - form.dataset.sentAt < 3000;
+  const isRepeated = form.matches(".card, [data-once], #apitoken_form") && Date.now() - form.dataset.sentAt < 3000;
   if (isRepeated || (question && !confirm(question))) event.preventDefault();
   else form.dataset.sentAt = Date.now();
 });

@@ -99,7 +99,10 @@ function followingNewest(change) {
 }
 
 async function refresh() {
-  const html = await fetchHtml(location.href, version ? { "If-None-Match": version } : {});
+  // The server says what became of these cards, and folds any new one that would take their place.
+  const seen = [...document.querySelectorAll("[data-prompt]")].map((card) => card.dataset.prompt);
+  const headers = { "X-Seen-Prompts": seen.join(" "), ...(version && { "If-None-Match": version }) };
+  const html = await fetchHtml(location.href, headers);
   if (html === null) return;
   const page = new DOMParser().parseFromString(html, "text/html");
   version = page.querySelector("[data-version]")?.dataset.version;
@@ -161,7 +164,10 @@ message?.addEventListener("keydown", (event) => {
   event.preventDefault();
   if (message.value.trim()) composer.requestSubmit(composer.elements.send);
 });
-if (!location.hash) {
+const refusal = document.querySelector("main [role=alert], main .errorlist");
+if (refusal) {
+  refusal.scrollIntoView({ block: "center" });
+} else if (!location.hash) {
   if (document.querySelector("[data-newest]")) scrollTo(0, document.documentElement.scrollHeight);
   (document.querySelector(".question") ? null : message)?.focus({ preventScroll: true });
 }

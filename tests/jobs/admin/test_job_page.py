@@ -105,8 +105,8 @@ def test_an_answer_that_comes_too_late_is_refused_and_kept(reviewer_client, run)
     typed = {"question": question.pk, f"{question.pk}-answer_parts": "Only on 2.3"}
     response = reviewer_client.post(url(job), typed)
 
-    assert response.status_code == 400
-    assert "only a waiting job takes an answer" in response.text
+    assert response.status_code == 409
+    assert "a command cancelled the job" in response.text
     assert "Only on 2.3" in response.text
 
 

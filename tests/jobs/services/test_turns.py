@@ -21,6 +21,7 @@ from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.state import read_state
 from jobs.services.threads import create_thread
 from jobs.services.turns import unfinished_jobs
+from observability.ledger.models import Entry
 from tests.support.factories import JobFactory
 
 
@@ -78,6 +79,7 @@ def test_after_a_crash_an_answer_is_not_lost_and_reaches_no_later_question(
 def test_a_crash_at_a_breakpoint_does_not_pass_it(turn, thread, stop):
     job = turn(thread, "notes", input={"notes": []}, **stop)
     job.summary.delete()
+    Entry.objects.filter(job=job).delete()
     Job.objects.filter(pk=job.pk).update(status="queued", finished_at=None)
 
     assert run_here(job.pk).status == "completed"

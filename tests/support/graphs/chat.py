@@ -128,3 +128,40 @@ joined = (
     .add_edge(["two", "beside"], "both")
     .compile(interrupt_before=["both"])
 )
+
+
+class Order(TypedDict, total=False):
+    amount: int
+    answers: list
+
+
+def _confirm(state):
+    return {"answers": [interrupt("Pay?"), state["amount"]]}
+
+
+def _inside(graph):
+    return chain(("inner", graph), state=Order).compile()
+
+
+def renamed():
+    """A deploy, for a test that sets the variable."""
+    name = os.environ.get("TEST_NODE", "confirm")
+    return chain(("look", lambda _: {"amount": 1}), (name, _confirm), state=Order).compile()
+
+
+def renamed_inside():
+    return _inside(renamed())
+
+
+def _ask_twice(state):
+    first = interrupt("First?")
+    if os.environ.get("TEST_FAILS"):
+        raise ConnectionError("The bank is away.")
+    return {"answers": [first, interrupt("Second?")]}
+
+
+waits_inside = renamed_inside()
+asks_twice = chain(("ask", _ask_twice), state=Order).compile()
+stops_inside = _inside(
+    chain(*((name, lambda _: None) for name in "abc"), state=Order).compile(interrupt_before="*")
+)

@@ -1,0 +1,230 @@
+"""The gate for a person's decision: it counts once, and only for what they saw.
+
+| a decision          | names           | and is checked under the lock of |
+| an answer           | its question    | the thread, or else the job      |
+| going on            | its checkpoint  | the job                          |
+| continuing, a retry | the stopped job | the job                          |
+
+Every job that carries a thread on passes `admit`, whichever way it came in.
+"""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from django.db.models import QuerySet
+
+from jobs.errors import Conflict, InvalidInput, Repeated
+from jobs.lib.jsonable import is_same_json
+from jobs.messages.approvals import (
+    APPROVE,
+    EDIT,
+    REJECT,
+    RESPOND,
+    Decision,
+    ProposedCall,
+    approval_in,
+)
+from jobs.models import Action, ActionKind, Job, Question, QuestionOutcome, Thread, ThreadStatus
+from jobs.services.history import asker_of, close_question, record_action
+from jobs.services.permissions import Caller
+from jobs.states import ACTIVE_STATUSES, JobStatus
+from jobs.storage.checkpoint_history import latest_checkpoint_id, newest_checkpoint_id
+
+DECIDED = {APPROVE: "approved", EDIT: "edited", REJECT: "rejected", RESPOND: "replied to"}
+NOT_THERE = "The job is no longer at that breakpoint."
+_FIELD = "command.resume"
+_INTERRUPT_ID = re.compile(r"[0-9a-f]{32}")
+_STOPPED = (JobStatus.WAITING, JobStatus.PAUSED)
+_ASK_AGAIN = "If the graph has not gone on, a run with no input takes it up from there."
+
+
+def is_resume_map(resume: Any) -> bool:
+    return bool(resume) and isinstance(resume, dict) and all(map(_INTERRUPT_ID.fullmatch, resume))
+
+
+def answerer_of(question: Question) -> str:
+    return str(question.answered_by or question.job.app_user or "a command")
+
+
+def decisions_on(question: Question) -> list[tuple[ProposedCall, Decision]]:
+    """Empty unless it is an approval that has its answer."""
+    if approval := approval_in(question.value, question.answer_schema):
+        with suppress(InvalidInput):
+            return list(zip(approval.calls, approval.decisions_in(question.answer), strict=True))
+    return []
+
+
+def what_became_of(question: Question) -> str:
+    """Who closed the question, and how."""
+    if question.outcome == QuestionOutcome.TIMED_OUT:
+        return "Nobody answered this question in time."
+    if question.outcome == QuestionOutcome.WITHDRAWN:
+        if cancelled := question.job.actions.filter(kind=ActionKind.CANCELLED).last():
+            return f"This question is no longer open: {_actor(cancelled)} cancelled the job."
+        return "This question is no longer open: its thread went on, or was changed."
+    how = ", ".join(f"{DECIDED[each.type]} {call.name}" for call, each in decisions_on(question))
+    return f"This question was already answered by {answerer_of(question)}{how and ': '}{how}."
+
+
+def check_is_open(question: Question, *, field: str | None) -> None:
+    if question.closed_at is not None:
+        raise Conflict(what_became_of(question), field=field)
+
+
+def last_decision(job: Job) -> str:
+    """A sentence on what a person last did to the job, or "" if nobody did anything."""
+    action = job.actions.last()
+    return f"It was last {action.kind} by {_actor(action)}." if action else ""
+
+
+def refusal(job: Job, kind: ActionKind, caller: Caller, message: str) -> Conflict:
+    """For a decision that comes too late."""
+    is_own = job.actions.values_list("kind", "actor").last() == (kind, caller.name)
+    return (Repeated if is_own else Conflict)(f"{message} {last_decision(job)}".strip())
+
+
+def check_not_yet(job: Job, kind: ActionKind, caller: Caller) -> None:
+    """For what can be done to a job only once. The caller holds its row."""
+    if done := job.actions.filter(kind=kind).first():
+        error = Repeated if done.actor == caller.name else Conflict
+        raise error(f"The job was already {kind} by {_actor(done)}.")
+
+
+def check_breakpoint(job: Job, checkpoint_id: str) -> None:
+    """That the job still stands where it was seen. The caller holds its row."""
+    if checkpoint_id != (now := breakpoint_id(job)):
+        told = (NOT_THERE, last_decision(job), f"It is now at checkpoint {now}.")
+        raise Conflict(" ".join(filter(None, told)))
+
+
+def breakpoint_id(job: Job) -> str:
+    """Between the breakpoints of a subgraph, only the subgraph's own checkpoint changes."""
+    return newest_checkpoint_id(job.checkpoint_key) if job.checkpoint_id or job.is_final else ""
+
+
+def admit(thread: Thread, job: Job) -> None:
+    """Bind a new job's answers to their questions, or refuse it. The caller holds the thread.
+
+    Only for a job that brings no input of its own.
+    """
+    if job.replay_of_id or job.options.keys() & {"answers", "cron_id"}:
+        return  # It was decided elsewhere, or by nobody.
+    unfinished = Job.objects.filter(thread=thread, status__in=ACTIVE_STATUSES)
+    under_way = list(unfinished.exclude(status__in=_STOPPED).defer("output"))
+    if (resume := job.input.get("command", {}).get("resume")) is None:
+        _check_is_no_twin(job, under_way)
+        return
+    _check_is_at_head(thread, job)
+    bind = _bind_by_id if is_resume_map(resume) else _bind_bare
+    if answers := bind(thread, job, resume, under_way):
+        asked = _questions(thread).filter(closed_at=None, interrupt_id__in=answers)
+        # Answers that the console took wait for the last one, and go with it.
+        earlier = _questions(thread).filter(job__in=asked.values("job"), job__is_run=True)
+        if not any("answers" in each.options for each in under_way):
+            answers = answers_given(earlier) | answers
+        job.options["answers"] = answers
+        take_answers(job, asked)
+
+
+def answers_given(questions: QuerySet[Question]) -> dict[str, Any]:
+    answered = questions.filter(outcome=QuestionOutcome.ANSWERED)
+    return dict(answered.values_list("interrupt_id", "answer"))
+
+
+def take_answers(job: Job, questions: QuerySet[Question]) -> None:
+    """Close those of these open questions that the job answers."""
+    answers = job.options.get("answers", {})
+    for question in questions.filter(interrupt_id__in=answers):
+        question.answer = answers[question.interrupt_id]
+        question.answered_by = job.created_by or job.owner
+        close_question(question.job, question, QuestionOutcome.ANSWERED)
+        record_action(question.job, ActionKind.ANSWERED, asker_of(job))
+
+
+def _bind_bare(thread: Thread, job: Job, answer: Any, under_way: list[Job]) -> dict[str, Any]:
+    """It belongs to the question that was open when it arrived."""
+    asked = list(_questions(thread).filter(closed_at=None, asked_at__lte=job.created_at))
+    if len(asked) > 1:
+        ids = ", ".join(question.interrupt_id for question in asked)
+        raise InvalidInput(f"Several questions are open; answer by id: {ids}.", field=_FIELD)
+    if asked:
+        return {asked[0].interrupt_id: answer}
+    is_moving = any(each.lane or "answers" in each.options for each in under_way)
+    # A breakpoint, an edited state and a copied thread stop where no question is stored.
+    if thread.status == ThreadStatus.INTERRUPTED and not is_moving:
+        stored = _questions(thread).filter(interrupt_id__in=_interrupt_ids(thread))
+        if not stored.exists():
+            return {}
+    raise _too_late(thread, "No question is open.")
+
+
+def _bind_by_id(
+    thread: Thread, job: Job, given: Mapping[str, Any], under_way: list[Job]
+) -> dict[str, Any]:
+    latest = {q.interrupt_id: q for q in _questions(thread).filter(interrupt_id__in=given)}
+    if job.options.get("strict_resume") and not (latest or under_way):
+        return {}  # Such a client expects LangGraph's own error.
+    answers, repeated = {}, None
+    for interrupt_id, answer in given.items():
+        question = latest.get(interrupt_id)
+        if question and question.outcome == QuestionOutcome.ANSWERED:
+            # A client may send its earlier answers again, beside a new one.
+            repeated = Conflict(f"{what_became_of(question)} {_ASK_AGAIN}", field=_FIELD)
+            if not is_same_json(question.answer, answer):
+                raise repeated
+            continue
+        if other := next((j for j in under_way if interrupt_id in j.options.get("answers", ())), 0):
+            who = asker_of(other).name
+            raise Conflict(f"This question was already answered by {who}.", field=_FIELD)
+        # A run that is under way may be about to store it, or to ask it again.
+        if question and question.closed_at and not any("answers" in j.options for j in under_way):
+            raise Conflict(f"{what_became_of(question)} {_ASK_AGAIN}", field=_FIELD)
+        if not (question or under_way or thread.is_stale or interrupt_id in _interrupt_ids(thread)):
+            raise Conflict(f"The thread has no question {interrupt_id}.", field=_FIELD)
+        answers[interrupt_id] = answer
+    if repeated and not answers:
+        raise repeated
+    return answers
+
+
+def _check_is_at_head(thread: Thread, job: Job) -> None:
+    """From an earlier checkpoint, LangGraph would run the answered step a second time."""
+    place = job.options.get("checkpoint", {})
+    is_inner = place.get("checkpoint_ns")
+    seen = place.get("checkpoint_map", {}).get("") if is_inner else place.get("checkpoint_id")
+    if seen and seen != latest_checkpoint_id(thread.checkpoint_key):
+        raise _too_late(
+            thread,
+            "The thread has gone on from that checkpoint.",
+            "To branch off there, first start a run from it with no input.",
+        )
+
+
+def _check_is_no_twin(job: Job, under_way: list[Job]) -> None:
+    """Queued behind the same request, it would pass a breakpoint that nobody has seen."""
+    for other in under_way:
+        is_same = other.options.get("input_kind") == job.options["input_kind"]
+        if is_same and other.input == job.input and not (job.start_after or other.start_after):
+            who = asker_of(other).name
+            raise Conflict(f"The thread was already resumed by {who}, with run {other.pk}.")
+
+
+def _too_late(thread: Thread, message: str, advice: str = _ASK_AGAIN) -> Conflict:
+    last = _questions(thread).exclude(closed_at=None).order_by("closed_at").last()
+    told = what_became_of(last).replace("This", "The last", 1) if last else ""
+    return Conflict(" ".join(filter(None, (message, told, last and advice))), field=_FIELD)
+
+
+def _questions(thread: Thread) -> QuerySet[Question]:
+    asked = Question.objects.filter(job__thread=thread, job__left_thread=False)
+    return asked.select_related("job").defer("job__output")
+
+
+def _interrupt_ids(thread: Thread) -> list[str]:
+    return [each.get("id", "") for task in thread.interrupts.values() for each in task]
+
+
+def _actor(action: Action) -> str:
+    return action.actor or "a command"

@@ -11,14 +11,15 @@ class EvalsConfig(AppConfig):
         from evals.ledger_scores import connect_ledger
         from evals.live import draw_for_judging
         from evals.quality import judged_quality
-        from evals.retention import forget_job
+        from evals.retention import forget_app_user, forget_job
         from jobs.review.signals import review_decided
-        from jobs.signals import job_erasing, job_finished
+        from jobs.signals import app_user_erasing, job_erasing, job_finished
         from observability.quality import register_quality_source
 
         checks.register(check_rubrics)
         job_finished.connect(draw_for_judging)
         job_erasing.connect(forget_job)
+        app_user_erasing.connect(forget_app_user)
         review_decided.connect(learn_from_review)
         connect_ledger()
         register_quality_source(judged_quality)

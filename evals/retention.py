@@ -1,36 +1,60 @@
 """Copies of a job's text outlive its pruning, but not its erasure."""
 
+from collections.abc import Collection
 from typing import Any
+from uuid import UUID
 
-from django.db.models import Q
+from django.db.models import Q, QuerySet
 
 from evals.datasets.from_jobs import origin_of
 from evals.models import Example, Judgement, Result, Source
-from jobs.models import Job, Purpose
+from jobs.models import Job, Purpose, Thread
 from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
 
+_BLANK: dict[str, Any] = {"input": {}, "expected": None, "output": None, "setup": {}}
+_BLANK |= {"earlier_outputs": [], "scores": [], "origin": "", "is_done": True}
+
 
 def forget_job(*, job: Job, **kwargs: Any) -> None:
-    """Each result keeps its score and cost, so that its experiment's totals still hold."""
     origin = origin_of(job)
     examples = Example.objects.filter(Q(job=job) | Q(origin=origin))
     # Later experiments copied the example, and ran jobs of their own on it. A copy that an
     # earlier release made has no origin.
     keys = list(examples.values_list("key", flat=True))
     copies = Result.objects.filter(Q(origin=origin) | Q(key__in=keys, input=job.input))
-    made = set(copies.exclude(job=None).values_list("job", flat=True))
-    if job.purpose != Purpose.EVAL or keys:
-        played = Job.objects.filter(purpose=Purpose.EVAL, metadata__origin=origin)
-        made |= set(played.values_list("pk", flat=True))
-    blank: dict[str, Any] = {"input": {}, "expected": None, "output": None, "setup": {}}
-    blank |= {"earlier_outputs": [], "scores": [], "origin": "", "is_done": True}
+    made = _jobs_of(copies, [origin] if job.purpose != Purpose.EVAL or keys else [])
+    _erase(examples, copies, made - {job.pk})
+    Result.objects.filter(job=job).update(**_BLANK)
+    Judgement.objects.filter(job=job).update(criteria={}, error="")
+
+
+def forget_app_user(*, identity: str, **kwargs: Any) -> None:
+    """What was copied from threads that have since been pruned names its user in its setup."""
+    named = Q(setup__config__configurable__user_id=identity, origin__startswith="thread:")
+    origins = {
+        origin
+        for model in (Example, Result)
+        for origin in model.objects.filter(named).values_list("origin", flat=True)
+        if not Thread.objects.filter(pk=origin.removeprefix("thread:")).exists()
+    }
+    copies = Result.objects.filter(origin__in=origins)
+    _erase(Example.objects.filter(origin__in=origins), copies, _jobs_of(copies, origins))
+
+
+def _jobs_of(copies: QuerySet[Result], origins: Collection[str]) -> set[UUID]:
+    played = Job.objects.filter(purpose=Purpose.EVAL, metadata__origin__in=list(origins))
+    made = copies.exclude(job=None).values_list("job", flat=True)
+    return {*made, *played.values_list("pk", flat=True)}
+
+
+def _erase(examples: QuerySet[Example], copies: QuerySet[Result], made: set[UUID]) -> None:
+    """Each result keeps its score and cost, so that its experiment's totals still hold."""
     # A sampled job's metadata is only its graph, which the daily figures need.
     copies.filter(experiment__source=Source.DATASET).update(metadata={})
-    (copies | Result.objects.filter(job=job)).update(**blank)
-    Judgement.objects.filter(job=job).update(criteria={}, error="")
+    copies.update(**_BLANK)
     examples.delete()
-    for made_id in made - {job.pk}:
+    for made_id in made:
         # One may have gone with the thread of another.
         if Job.objects.filter(pk=made_id, purpose=Purpose.EVAL).exists():
             erase_job(job_id=made_id, caller=SYSTEM)

@@ -95,5 +95,8 @@ contents_pruned = Signal()
 # copies of it. A failure stops the erasure.
 job_erasing = Signal()
 
+# identity. Sent once an app user's jobs are erased, for apps that still hold their name.
+app_user_erasing = Signal()
+
 # repository, seconds, status ("ready" or "failed"). Sent when a graph's indexing of code ends.
 index_built = Signal()

@@ -9,7 +9,7 @@ from django.http import HttpRequest
 from django.urls import URLPattern
 from django.utils.html import format_html, format_html_join
 
-from jobs.admin import thread_views
+from jobs.admin import app_users, thread_views
 from jobs.console import display
 from jobs.console.access import ReviewersAdmin, reviewer_path
 from jobs.console.job_rows import GraphFilter
@@ -49,6 +49,7 @@ class ThreadAdmin(ReviewersAdmin, LargeTableAdmin):
             reviewer_path("add/", thread_views.new_thread, "jobs_thread_add"),
             reviewer_path("<uuid:thread_id>/change/", thread_views.thread_page, "jobs_thread_page"),
             reviewer_path("tokens/<uuid:job_id>/", thread_views.tokens, "jobs_thread_tokens"),
+            reviewer_path("erase-app-user/", app_users.erase, "jobs_thread_erase_app_user"),
             *super().get_urls(),
         ]
 

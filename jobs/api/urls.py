@@ -1,6 +1,7 @@
 from django.urls import path
 
 from jobs.api import views
+from jobs.api.app_users import EraseAppUserView
 from jobs.api.events import EventsView
 from jobs.services.control import cancel_job, pause_job
 
@@ -19,4 +20,5 @@ urlpatterns = [
     path("jobs/<uuid:job_id>/checkpoints", views.CheckpointsView.as_view(), name="job-checkpoints"),
     path("jobs/<uuid:job_id>/pause", _pause, name="job-pause"),
     path("jobs/<uuid:job_id>/cancel", _cancel, name="job-cancel"),
+    path("app-users/erase", EraseAppUserView.as_view(), name="app-user-erase"),
 ]

@@ -99,13 +99,24 @@ def erase_job(*, job_id: UUID, caller: Caller) -> None:
     """
     if caller != SYSTEM and not is_admin(caller.user):
         raise Forbidden("Only an admin may erase a job.")
-    thread_id = Job.objects.values_list("thread", flat=True).get(pk=job_id)
-    threads = list(with_side_threads(thread_id)) if thread_id else []
-    chosen = Job.objects.filter(thread__in=threads) if threads else Job.objects.filter(pk=job_id)
+    if thread_id := Job.objects.values_list("thread", flat=True).get(pk=job_id):
+        erase_thread(thread_id)
+    else:
+        erase_jobs(Job.objects.filter(pk=job_id))
+
+
+def erase_thread(thread_id: UUID) -> None:
+    threads = list(with_side_threads(thread_id))
+    erase_jobs(Job.objects.filter(thread__in=threads), threads)
+
+
+@transaction.atomic
+def erase_jobs(chosen: QuerySet[Job], threads: Sequence[UUID] = ()) -> None:
+    """`threads` go too, and must have no other jobs."""
     jobs = list(chosen.defer("output").select_for_update(no_key=True).order_by("created_at"))
     for job in jobs:
         if not job.is_final:
-            which = "The job" if job.pk == job_id else f"The thread's job {job.pk}"
+            which = f"The thread's job {job.pk}" if threads and len(jobs) > 1 else "The job"
             raise Conflict(f"{which} is {job.status}. Cancel it before you erase it.")
     if threads and not (all(map(clear_thread, threads)) and chosen.count() == len(jobs)):
         raise Conflict("The thread has just got a new job. Try again.")

@@ -6,4 +6,8 @@ class AlertsConfig(AppConfig):
     verbose_name = "Alerts"
 
     def ready(self) -> None:
+        from jobs.signals import app_user_erasing
+        from observability.alerts.caps import forget_app_user
         from observability.alerts.channels import email, pagerduty, slack  # noqa: F401
+
+        app_user_erasing.connect(forget_app_user)

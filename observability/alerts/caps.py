@@ -1,10 +1,12 @@
 """Finds caps that are used to a rule's share, or refuse jobs: once for each subject and period."""
 
+import json
 from datetime import UTC, datetime, time
 from typing import Any
 from uuid import NAMESPACE_OID, UUID, uuid5
 
-from django.db.models import QuerySet
+from django.db.models import JSONField, QuerySet, TextField, Value
+from django.db.models.functions import Cast, Replace
 
 from jobs.costs.cap_refusals import refused_since
 from jobs.costs.caps import Account, accounts_of, period_of
@@ -12,8 +14,11 @@ from jobs.costs.models import CapRefusal, SpendingCap
 from jobs.costs.standings import names_of
 from jobs.costs.subjects import Kind, Subject
 from jobs.lib.money import format_usd
+from jobs.lib.text import clip_text
 from jobs.models import Job
-from observability.alerts.models import Hit, Rule
+from jobs.outbox.models import Message
+from jobs.services.erasure import ERASED
+from observability.alerts.models import Alert, Hit, Rule
 from observability.alerts.scope import in_scope
 
 MOST_JOBS_READ = 5000
@@ -69,12 +74,23 @@ def refusal_hits(
     ]
 
 
+def forget_app_user(*, identity: str, **kwargs: Any) -> None:
+    """A cap's alert names its subject, as `Account` does, and so do the messages about it."""
+    said, unsaid = (f"for app user {name}, " for name in (clip_text(identity, 100), ERASED))
+    hits = Hit.objects.filter(text__contains=said)
+    threads = [alert.thread for alert in Alert.objects.filter(hits__in=hits)]
+    hits.update(text=Replace("text", Value(said), Value(unsaid)))
+    in_json = (Value(json.dumps(text, ensure_ascii=False)[1:-1]) for text in (said, unsaid))
+    payload = Replace(Cast("payload", TextField()), *in_json, output_field=TextField())
+    Message.objects.filter(thread__in=threads).update(payload=Cast(payload, JSONField()))
+
+
 def _drop_known(rule: Rule, found: dict[UUID, Any]) -> None:
     for subject in rule.hits.filter(subject__in=found).values_list("subject", flat=True):
         del found[subject]
 
 
 def _describe(row: CapRefusal, day: datetime) -> str:
-    name = names_of(row.cap, {row.subject_digest}, day).get(row.subject_digest, "(erased)")
+    name = names_of(row.cap, {row.subject_digest}, day).get(row.subject_digest, ERASED)
     account = Account(row.cap, Subject(Kind.of(row.cap), row.subject), name, day)
     return f"Jobs of {row.graph} are refused by {account}."

@@ -10,10 +10,9 @@ from django.db.models.functions import Cast
 from jobs.models import Job
 from jobs.search.causes import Cause
 from jobs.search.terms import term
+from jobs.services.erasure import ERASED
 from observability.ledger.models import CallName, Entry
 from observability.ledger.recording import counts_in_ledger, record_again
-
-ERASED = "(erased)"
 
 
 def anonymise(*, instance: Job, **kwargs: Any) -> None:

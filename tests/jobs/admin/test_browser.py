@@ -1,6 +1,7 @@
 from playwright.sync_api import expect
 
 from jobs.runtime.inline import run_here
+from tests.jobs.costs.test_caps import cap, is_refused, spent
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"> ![a](http://127.0.0.1:9/a.png)"
 
@@ -50,3 +51,25 @@ def test_the_policy_leaves_other_libraries_pages_working(page_as, admin_user):
     page.get_by_role("navigation").get_by_text("Operations").click()
     page.get_by_role("link", name="Worker queues").click()
     expect(page.locator("main")).to_contain_text("backlog")
+
+
+def test_an_admin_follows_a_refusal_to_its_cap_and_erases_the_app_user(page_as, admin_user):
+    cap("app_user")
+    spent("1", owner=None, app_user=MARKUP, completed=True)
+    assert is_refused(app_user=MARKUP)
+    page = page_as(admin_user, viewport={"width": 375, "height": 700})
+
+    page.goto("/admin/")
+    page.get_by_role("link", name="Refused by a spending cap").click()
+    expect(page.locator("#standings tbody tr")).to_contain_text("<img src=x")
+    assert page.evaluate("() => document.documentElement.scrollWidth") == 375
+    cap_page = page.url
+    page.goto("/admin/jobs/thread/")
+    page.get_by_role("link", name="Erase an app user").click()
+    page.get_by_label("Identity").fill(MARKUP)
+    page.get_by_role("button", name="Show what would be erased").click()
+    page.get_by_role("button", name="Erase the app user").click()
+    expect(page.locator("main")).to_contain_text("The app user is erased.")
+
+    page.goto(cap_page)
+    expect(page.locator("#standings tbody tr")).to_contain_text("Erased $1.00")

@@ -1,0 +1,37 @@
+"""The page that erases an app user."""
+
+from django import forms
+from django.contrib import messages
+from django.contrib.admin.models import DELETION, LogEntry
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest, HttpResponse
+
+from jobs.console.forms import ServiceForm
+from jobs.console.rendering import page, user_of
+from jobs.http import caller_of
+from jobs.services.erasure import belongings_of, erase_app_user
+from jobs.services.permissions import is_admin
+
+
+class AppUserForm(ServiceForm):
+    identity = forms.CharField(strip=False, help_text="Exactly as your app's sign-in gives it.")
+
+
+def erase(request: HttpRequest) -> HttpResponse:
+    """A first post shows what would go, and a second erases it. Neither has the name in its URL."""
+    if not is_admin(request.user):
+        raise PermissionDenied
+    form, found, erased = AppUserForm(request.POST or None), None, None
+    if form.is_valid():
+        arguments = {"caller": caller_of(request), **form.arguments()}
+        with form.showing_refusals():
+            if "confirm" not in request.POST:
+                found = belongings_of(**arguments)
+            else:
+                erased, form = erase_app_user(**arguments), AppUserForm()
+                LogEntry.objects.create(
+                    user=user_of(request), action_flag=DELETION, object_repr="An app user"
+                )
+                messages.success(request, "The app user is erased.")
+    context = {"form": form, "found": found, "belongings": found or erased}
+    return page(request, "thread/erase_app_user", title="Erase an app user", **context)

@@ -6,14 +6,14 @@ from django import forms
 from django.contrib import admin
 from django.contrib.auth.models import User
 from django.core.paginator import Paginator
-from django.db.models import Count, OuterRef, QuerySet, Subquery
+from django.db.models import OuterRef, QuerySet, Subquery, Sum
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 
 from jobs.console import display
 from jobs.costs.caps import period_of
-from jobs.costs.models import CapRefusal, CapScope, SpendingCap
-from jobs.costs.standings import names_of, refused_lately, standings_of
+from jobs.costs.models import CapScope, SpendingCap
+from jobs.costs.standings import names_of, recent_refusals, standings_of
 from jobs.costs.subjects import thread_id_in
 from jobs.graphs.registry import graph_names
 from jobs.search.terms import METADATA
@@ -57,12 +57,11 @@ class SpendingCapAdmin(admin.ModelAdmin[SpendingCap]):
     search_fields = ("subject", "user__username", "metadata_key")
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[SpendingCap]:
-        refusals = CapRefusal.objects.filter(refused_lately(), cap=OuterRef("pk")).values("cap")
-        subjects = refusals.annotate(subjects=Count("subject_digest", distinct=True))
+        own = recent_refusals().filter(cap=OuterRef("pk")).values("cap")
         caps = super().get_queryset(request).select_related("user")
-        return caps.annotate(refused=Subquery(subjects.values("subjects")))
+        return caps.annotate(refused=Subquery(own.annotate(jobs=Sum("count")).values("jobs")))
 
-    @admin.display(description="last 24 hours", ordering="refused")
+    @admin.display(description="since yesterday", ordering="refused")
     def state(self, cap: Any) -> str | None:
         if _why_nobody(cap.scope, cap.subject):
             return display.badge("unmatched", f"No such {cap.noun}", "warn")
@@ -86,9 +85,10 @@ class SpendingCapAdmin(admin.ModelAdmin[SpendingCap]):
             }
         return super().render_change_form(request, context, *args, **kwargs)
 
-    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> tuple[Any, Any, Any, Any]:
-        """Without the counts of refusals, which go with their cap."""
-        return [str(cap) for cap in objs], {self.opts.verbose_name_plural: len(objs)}, set(), []
+    def save_model(self, request: HttpRequest, obj: SpendingCap, form: Any, change: bool) -> None:
+        super().save_model(request, obj, form, change)
+        if {"scope", "metadata_key", "subject"} & set(form.changed_data):
+            obj.refusals.all().delete()  # They were of other subjects.
 
 
 def _why_nobody(scope: str | None, subject: str) -> str:

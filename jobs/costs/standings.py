@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from django.contrib.auth.models import User
-from django.db.models import Count, Max, Q, Sum
+from django.db.models import Count, Max, QuerySet, Sum
 from django.utils import timezone
 
 from jobs.costs.cap_refusals import refused_since
@@ -14,9 +14,6 @@ from jobs.costs.caps import is_used_up, period_of
 from jobs.costs.models import CapRefusal, CapScope, SpendingCap
 from jobs.costs.subjects import Kind, Subject, thread_id_in
 from jobs.costs.tallies import Spending, find_subjects, spending_by_digest, spending_of
-
-# How far back the dashboard and the list of caps count refusals.
-LATELY = timedelta(hours=24)
 
 
 @dataclass(frozen=True)
@@ -65,16 +62,16 @@ def names_of(cap: SpendingCap, digests: set[str], at: datetime) -> dict[str, str
     return {digest: users[value] for digest, value in values.items() if value in users}
 
 
-def refused_lately() -> Q:
-    return refused_since(timezone.now() - LATELY)
+def recent_refusals() -> QuerySet[CapRefusal]:
+    """Those of today and yesterday, so that none drops out of sight at midnight."""
+    midnight = timezone.now().replace(hour=0, minute=0, second=0, microsecond=0)
+    return CapRefusal.objects.filter(refused_since(midnight - timedelta(days=1)))
 
 
-def refusals_lately() -> dict[str, Any]:
-    """How many subjects were refused, by how many caps, and one of those caps."""
-    return CapRefusal.objects.filter(refused_lately()).aggregate(
-        subjects=Count("subject_digest", distinct=True),
-        caps=Count("cap", distinct=True),
-        cap_id=Max("cap"),
+def recent_refusal_figures() -> dict[str, Any]:
+    """How many jobs were refused, by how many caps, and one of those caps."""
+    return recent_refusals().aggregate(
+        jobs=Sum("count"), caps=Count("cap", distinct=True), cap_id=Max("cap")
     )
 
 

@@ -60,7 +60,7 @@ def test_an_admin_follows_a_refusal_to_its_cap_and_erases_the_app_user(page_as, 
     page = page_as(admin_user, viewport={"width": 375, "height": 700})
 
     page.goto("/admin/")
-    page.get_by_role("link", name="Refused by a spending cap").click()
+    page.get_by_role("link", name="refused by caps").click()
     expect(page.locator("#standings tbody tr")).to_contain_text("<img src=x")
     assert page.evaluate("() => document.documentElement.scrollWidth") == 375
     cap_page = page.url

@@ -104,7 +104,7 @@ def test_the_page_lists_each_subjects_spend_and_who_is_refused(transactional_db,
     tallies.count_finished_jobs()
     erase_job(job_id=erased.pk, caller=SYSTEM)
     spent("0.4", metadata={"customer": ["<b>acme", "new"]})
-    assert "Refused by a spending cap" not in admin_client.get("/admin/").text
+    assert "refused by caps" not in admin_client.get("/admin/").text
 
     assert all(is_refused(metadata={"customer": "<b>acme"}) for _ in range(3))
 
@@ -115,9 +115,11 @@ def test_the_page_lists_each_subjects_spend_and_who_is_refused(transactional_db,
         ("Erased", "$0.10", "Accepted", "0"),
     ]
     assert rows_of(admin_client, own) == [("big", "$5.00", "Accepted", "0")]
-    assert "1 refused" in admin_client.get(LIST).text
-    tile = rf'href="{page_of(general)}">\s*<strong>1</strong><span>Refused by a spending cap'
+    assert "3 refused" in admin_client.get(LIST).text
+    tile = rf'href="{page_of(general)}">\s*<strong>3</strong><span>Jobs refused by caps'
     assert re.search(tile, admin_client.get("/admin/").text)
+    save(admin_client, page_of(general), scope="user", limit_usd="9")
+    assert {row[3] for row in rows_of(admin_client, general)} == {"0"}
 
 
 def test_the_page_names_users_and_threads(transactional_db, admin_client, member):

@@ -1,5 +1,7 @@
 """The page that erases an app user."""
 
+from typing import Any
+
 from django import forms
 from django.contrib import messages
 from django.contrib.admin.models import DELETION, LogEntry
@@ -33,5 +35,5 @@ def erase(request: HttpRequest) -> HttpResponse:
                     user=user_of(request), action_flag=DELETION, object_repr="An app user"
                 )
                 messages.success(request, "The app user is erased.")
-    context = {"form": form, "found": found, "belongings": found or erased}
+    context: dict[str, Any] = {"form": form, "found": found, "belongings": found or erased}
     return page(request, "thread/erase_app_user", title="Erase an app user", **context)

@@ -114,7 +114,7 @@ def check_caps(job: Job) -> None:
 def is_used_up(cap: SpendingCap, spent: Spending) -> bool:
     """Calls stop short of a cap, so it is also used up once its last cents have failed a job."""
     too_little = min(max(spent.too_little_usd or ZERO, ZERO), cap.limit_usd / 20)
-    return cap.limit_usd - spent.usd <= too_little
+    return bool(cap.limit_usd - spent.usd <= too_little)
 
 
 def room_under_caps(job: Job) -> Ceiling | None:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 from collections import defaultdict
-from datetime import UTC, timedelta
+from datetime import UTC, date, timedelta
 from decimal import Decimal
+from typing import Any
 from uuid import UUID
 
 from django.conf import settings
@@ -15,7 +16,7 @@ from django.utils import timezone
 from jobs.costs.subjects import metadata_values
 
 
-def mend_caps(apps, schema_editor):
+def mend_caps(apps: Any, schema_editor: Any) -> None:
     caps = apps.get_model("costs", "SpendingCap").objects
     totals = apps.get_model("costs", "DailyTotal").objects
     users = apps.get_model(settings.AUTH_USER_MODEL).objects
@@ -35,14 +36,14 @@ def mend_caps(apps, schema_editor):
             cap.save()
 
 
-def count_missed_spend(apps, schema_editor):
+def count_missed_spend(apps: Any, schema_editor: Any) -> None:
     """The totals hold deleted jobs too, so they are added to, and not counted anew."""
     DailyTotal = apps.get_model("costs", "DailyTotal")
     Job = apps.get_model("jobs", "Job")
     Span = apps.get_model("jobs", "Span")
     for tally in apps.get_model("costs", "Tally").objects.filter(scope="metadata"):
-        key, missed = tally.metadata_key, defaultdict(Decimal)
-        month_ago = timezone.now() - timedelta(days=32)
+        missed: defaultdict[tuple[str, date], Decimal] = defaultdict(Decimal)
+        key, month_ago = tally.metadata_key, timezone.now() - timedelta(days=32)
         jobs = Job.objects.filter(finished_at__lt=tally.counted_until, created_at__gte=month_ago)
         estimates = Span.objects.filter(~Q(status="running"), job__in=jobs, held_usd__gt=0)
         held = dict(estimates.values_list("job").annotate(Sum("held_usd")))
@@ -65,7 +66,7 @@ def count_missed_spend(apps, schema_editor):
         )
 
 
-def mark_stopped_jobs(apps, schema_editor):
+def mark_stopped_jobs(apps: Any, schema_editor: Any) -> None:
     allowances = apps.get_model("costs", "Allowance").objects
     allowances.filter(limit_usd__lt=F("job__max_cost_usd")).update(cap="a spending cap")
 

@@ -176,6 +176,8 @@ def _submitted(jobs: QuerySet[Job], start: datetime, end: datetime | None) -> Qu
 
 
 def _uncounted(jobs: QuerySet[Job], until: datetime | None) -> QuerySet[Job]:
+    # A long queue has spent nothing, and reading its metadata would slow each submission.
+    jobs = jobs.exclude(started_at=None, running_cost_usd=0)
     return jobs.filter(Q(finished_at__gte=until) | Q(status__in=ACTIVE_STATUSES)) if until else jobs
 
 

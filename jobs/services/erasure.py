@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Q
 
 from jobs import signals
 from jobs.costs.cap_refusals import forget_subjects
 from jobs.costs.models import CapScope
 from jobs.costs.subjects import Kind, Subject
 from jobs.errors import Conflict, Forbidden, InvalidInput, NotFound
-from jobs.models import Action, Assistant, Cron, Job, StoreItem, Thread, store_scope
+from jobs.models import Action, Assistant, Cron, Job, Thread
 from jobs.services.control import abort_job
 from jobs.services.permissions import SYSTEM, Caller, is_admin
 from jobs.services.retention import erase_jobs, erase_thread
+from jobs.services.store_items import items_of
 from jobs.states import ACTIVE_STATUSES
 
 # The user may still be signed in, and make more while the rest is erased.
@@ -50,7 +51,7 @@ def belongings_of(*, identity: str, caller: Caller) -> Belongings:
         jobs=jobs.count(),
         assistants=Assistant.objects.filter(app_user=identity).count(),
         crons=Cron.objects.filter(app_user=identity).count(),
-        store_items=_items_of(identity).count(),
+        store_items=items_of(identity).count(),
         shared_threads=list(others.exclude(app_user=identity).values_list("pk", flat=True)),
     )
 
@@ -83,7 +84,7 @@ def _erase_rows(identity: str, caller: Caller) -> None:
         with suppress(Conflict):
             erase_jobs(jobs.filter(pk=job_id))
     Assistant.objects.filter(app_user=identity).delete()
-    _items_of(identity).delete()
+    items_of(identity).delete()
 
 
 @transaction.atomic
@@ -91,8 +92,3 @@ def _erase_name(identity: str) -> None:
     Action.objects.filter(actor=identity, job__owner=None).update(actor=ERASED)
     forget_subjects([Subject(Kind(CapScope.APP_USER, ""), identity)])
     signals.app_user_erasing.send(Caller, identity=identity)
-
-
-def _items_of(identity: str) -> QuerySet[StoreItem]:
-    scope = store_scope(None, identity)
-    return StoreItem.objects.filter(Q(scope=scope) | Q(written_by=scope))

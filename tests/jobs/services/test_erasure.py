@@ -19,7 +19,7 @@ from jobs.services import retention
 from jobs.services.assistants import create_assistant
 from jobs.services.erasure import erase_app_user
 from jobs.services.permissions import SYSTEM
-from jobs.services.threads import copy_thread, create_thread, delete_thread
+from jobs.services.threads import create_thread, delete_thread, duplicate_thread
 from observability.alerts.checks import check_rules
 from observability.alerts.models import Hit, Kind, Rule
 from observability.ledger.models import Entry
@@ -36,7 +36,7 @@ def leave_everything(turn, identity, word):
     caller, said = signed_in(identity), {"input": {"notes": [word]}, "metadata": {"note": word}}
     kept, deleted = (create_thread(caller=caller, metadata={"t": word})[0] for _ in range(2))
     add_job(job=turn(kept, "notes", caller=caller, **said), name="kept")
-    copy_thread(caller=caller, thread_id=kept.pk, metadata={})
+    duplicate_thread(Thread.objects.get(pk=kept.pk))
     turn(kept, "ask", caller=caller, **said)
     for _ in range(2):
         turn(kept, "notes", caller=caller, to_its_end=False, **said)

@@ -37,7 +37,7 @@ class Refuser(Payer):
         self._has_refused = True
         raise self._error
 
-    def charge(self, *args: Any) -> None:  # type: ignore[override]
+    def charge(self, *args: Any) -> None:
         """Only a hit in LangChain's cache comes here."""
 
     def check(self) -> None:

@@ -65,7 +65,7 @@ class _Model(BaseChatModel):
         return ChatResult(generations=[ChatGeneration(message=message)])
 
     def _stream(self, *args: Any, **kwargs: Any) -> Iterator[ChatGenerationChunk]:
-        yield ChatGenerationChunk(message=AIMessageChunk("", usage_metadata=self._usage))
+        yield ChatGenerationChunk(message=AIMessageChunk(content="", usage_metadata=self._usage))
 
 
 class _Embeddings(Embeddings):

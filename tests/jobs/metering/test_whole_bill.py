@@ -8,11 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from jobs.costs.models import OutsideSpend
-from jobs.models import Job, SpanKind
+from agentops_site.access.roles import Role
+from jobs.costs.models import OutsideSpend, SpendingCap
+from jobs.models import Job, SpanKind, Worker
 from tests.fakes.providers import Answer
 from tests.jobs.costs import clients
+from tests.support.fixtures_workers import PATIENCE
 from tests.support.graphs import MANIFEST
+from tests.support.waiting import wait_until
 
 SPENDER = str(Path(MANIFEST).with_name("spender.json"))
 CLIENTS = ["openai", "responses", "anthropic", "openai sdk", "anthropic sdk", "background"]
@@ -78,3 +81,42 @@ def test_what_is_billed_is_recorded_and_within_the_budget(spender, run, provider
         run("spender", drawn_input(draw), max_cost_usd=Decimal(drawn_budget(draw)))
 
     assert {job.error_code for job in check_bill(provider)} == {"", "budget_exceeded"}
+
+
+@pytest.mark.timeout(400)
+def test_so_it_is_with_child_runs_caps_edits_and_crashes(spender, stack, provider, api_as):
+    draw, answer, crashes = random.Random(1), provider.responder, []
+    users = [api_as(name, Role.MEMBER) for name in ("ann", "bob", "capped")]
+    SpendingCap.objects.create(scope="metadata", metadata_key="team", period="day", limit_usd=CAP)
+    stack.env |= {"AGENTOPS_GRAPHS": SPENDER, "PROVIDER_URL": provider.url}
+    stack.env["AGENTOPS_LEASE_SECONDS"] = "5"
+    stack.scheduler()
+    workers = [stack.worker()]
+
+    def crash_once(body):
+        with provider.lock:
+            if asked_by(body)[2] and not crashes:
+                crashes.append(body)
+                workers[0].kill()
+                workers.append(stack.worker())
+        return answer(body)
+
+    provider.responder = crash_once
+    wait_until(Worker.objects.exists, timeout=PATIENCE)
+    for number in range(24):
+        api, input = draw.choice(users), drawn_input(draw, children=0.3)
+        input["plan"][0]["calls"][0]["crash"] = number in (8, 9, 10)
+        metadata = {"max_cost_usd": float(drawn_budget(draw))}
+        metadata |= {"team": "one"} if api is users[2] else {}
+        thread = api.post("/threads", {"metadata": {"graph_id": "spender"}}, "json").json()
+        path = f"/threads/{thread['thread_id']}"
+        edit = api.post(f"{path}/state", {"values": input, "as_node": "step"}, "json")
+        assert edit.status_code == (422 if input["router"] else 200)
+        body = {"assistant_id": "spender", "input": input, "metadata": metadata}
+        assert api.post(f"{path}/runs", body, "json").status_code in (200, 429)
+    wait_until(lambda: not Job.objects.filter(finished_at=None).exists(), timeout=150)
+
+    counted = check_bill(provider)
+    assert CAP / 2 < sum(usd for job, usd in counted.items() if "team" in job.metadata) <= CAP
+    assert any(job.crashes and job.summary.unpriced_calls for job in counted)
+    assert sum("max_cost_usd" not in job.metadata for job in counted) > 2  # The children.

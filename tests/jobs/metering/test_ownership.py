@@ -212,3 +212,21 @@ def test_a_call_at_import_shows_in_the_console(db, provider, settings, tmp_path,
     dashboard = admin_client.get(reverse("admin:index")).text
     assert "<strong>$0.0075</strong><span>Spent outside jobs" in dashboard
     assert "import of eager_graph" in admin_client.get(page).text
+
+
+def test_a_prebuilt_agents_tool_may_call_models_in_a_pool(run_step, provider):
+    from langchain.agents import create_agent
+
+    model = clients.openai(provider.url)
+    provider.script(Answer(tool_call=("summarise", {"texts": ["one", "two"]})))
+
+    def summarise(texts: list[str]) -> list[str]:
+        """Summarise each text."""
+        with ThreadPoolExecutor() as pool:
+            return [reply.text for reply in pool.map(model.invoke, texts)]
+
+    job = run_step(lambda: create_agent(model, [summarise]).invoke({"messages": ["Hi"]}))
+
+    tool = job.spans.get(kind=SpanKind.TOOL)
+    assert (job.status, job.running_cost_usd) == ("completed", 4 * CALL)
+    assert [call.parent_id for call in calls(job)].count(tool.pk) == 2

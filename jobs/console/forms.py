@@ -46,7 +46,7 @@ def _was_typed_in(bound: forms.BoundField) -> bool:
     if bound.data is None or isinstance(field, forms.BooleanField):
         return False
     if isinstance(field, forms.CharField):
-        return TextField().clean(initial) != TextField().clean(bound.data)
+        return TextField().to_python(initial) != TextField().to_python(bound.data)
     if isinstance(field.widget, forms.Select) and initial is None:
         initial = next(iter(field.widget.choices))[0]  # A browser sends the first choice.
     return field.has_changed(initial, bound.data)

@@ -156,7 +156,7 @@ def flag(
     """The caller holds the job's row. A sender's new flag replaces theirs of the same reason."""
     take_over_item(job=job)
     item = _lock_open_item(job) or ReviewItem(job=job)
-    is_new, sender = item.pk is None, user and user.username
+    is_new, sender = item.pk is None, user.username if user else None
     flags = _flags_of(item)
     for reason, detail in details.items():
         flags[reason.value, sender] = clip_text(detail, LONGEST_DETAIL)

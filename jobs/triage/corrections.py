@@ -7,11 +7,16 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from jobs.errors import InvalidInput
 from jobs.lib.text import clip_text
 from jobs.models import Job
-from jobs.triage.graph.drafts import revised_comment, revised_ticket
+from jobs.triage.graph.drafts import revised_comment, revised_root_cause, revised_ticket
 from jobs.triage.graph.state import Kind, Severity
 from jobs.triage.reports import code_of, report_of
 
 MOST_FILES = 10
+_REVISERS = {
+    "ticket_draft": revised_ticket,
+    "draft_comment": revised_comment,
+    "root_cause": revised_root_cause,
+}
 
 
 class _Strict(BaseModel):
@@ -39,7 +44,7 @@ class _Report(_Strict):
 
 
 def clean_report(job: Job, changes: Any) -> dict[str, Any]:
-    """Fields that are left out keep their value, but the drafts follow what they repeat."""
+    """Fields that are left out keep their value, but the texts follow what they repeat."""
     if not isinstance(changes, dict):
         raise InvalidInput("A triage report is a JSON object.", field="output")
     current = report_of(job) or {}
@@ -69,7 +74,7 @@ def _followers(before: dict[str, Any], after: dict[str, Any]) -> dict[str, str]:
     before, follow = {"severity_reason": "", "relevant_files": []} | before, {}
     if before["severity"] != after["severity"] and _is_kept("severity_reason", before, after):
         follow["severity_reason"] = "Set by a reviewer."
-    for name, revise in (("ticket_draft", revised_ticket), ("draft_comment", revised_comment)):
+    for name, revise in _REVISERS.items():
         if _is_kept(name, before, after):
             follow[name] = revise(before, after | follow)
     return follow

@@ -75,7 +75,8 @@ def review_page(request: HttpRequest, item_id: int) -> HttpResponse:
         for field in form.fields.values():
             field.widget.attrs["form"] = "decision"  # On the page, they stand outside it.
     sent = [] if verdict == "skip" else [scores, *forms.get(verdict, ())]
-    drafts = {DRAFTS[each]: forms[each] for each in DRAFTS} | {"note or scores": [scores]}
+    drafts = {DRAFTS[each]: forms[each] for each in DRAFTS}
+    drafts["note or scores"] = [scores]
     dropped = [] if "discard" in request.POST else _typed_but_not_sent(drafts, sent)
     refusal = ""
     if verdict == "skip" and not dropped:

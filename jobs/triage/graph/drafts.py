@@ -21,9 +21,10 @@ _LEADS = {
 }
 _NO_MATCH = "Nothing in the code matches the issue."
 _CORRECTED = "A reviewer has corrected this report. What follows holds over the text above."
-# Parts of a ticket, as `_ticket` writes them.
+# Parts of a ticket and a comment, as they are written below.
 _RATING = re.compile(r"^Kind: \w+\. Severity: \w+\..*", re.MULTILINE)
 _PLACES = re.compile(rf"^Where to start.*:\n(?:\n- .*)+|^{re.escape(_NO_MATCH)}$", re.MULTILINE)
+_LISTED = re.compile(r"(?<=It may be here:\n\n)- .*(?:\n- .*)*")
 _SHOWS_HOW = re.compile(r"```|>>>|reproduc|\bsteps\b|^(?:\t| {4}|\$ |\d\. )", re.I | re.MULTILINE)
 
 
@@ -44,7 +45,7 @@ def _root_cause(state: TriageState, findings: list[Finding], sure: bool) -> str:
     opening = _LEADS[state["kind"]] if sure else "The evidence is not conclusive. Its best lead is"
     unknown = "The cause itself is not established." if state["kind"] == "bug" else ""
     cause = state.get("explanation") or unknown
-    return f"{opening} {_place(findings[0])}. {findings[0]['reason']} {cause}".strip()
+    return f"{opening} {_lead(findings[0])} {cause}".strip()
 
 
 def _comment(state: TriageState, named: list[Finding], sure: bool) -> str:
@@ -54,7 +55,7 @@ def _comment(state: TriageState, named: list[Finding], sure: bool) -> str:
         numbers = ", ".join(f"#{issue['number']}" for issue in twins[:_MOST_PLACES])
         parts.append(f"It closely resembles {numbers}. Please check whether it is the same.")
     if sure:
-        parts.append(f"{_LEADS[state['kind']]} {_place(named[0])}. {named[0]['reason']}")
+        parts.append(f"{_LEADS[state['kind']]} {_lead(named[0])}")
     elif named and named[0]["chance"] >= 2 * _WORTH_NAMING and not state["is_thin"]:
         parts.append(f"A search of the code was not conclusive. It may be here:\n\n{_list(named)}")
     else:
@@ -103,7 +104,24 @@ def revised_ticket(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
 
 
 def revised_comment(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
-    return str(after["draft_comment"]).replace(_reading(before), _reading(after))
+    comment = _with_new_lead(after["draft_comment"], before, after)
+    if before["relevant_files"] != (files := after["relevant_files"]) and files:
+        comment = _LISTED.sub(lambda _: _list(files[:_MOST_PLACES]), comment)
+    return comment.replace(_reading(before), _reading(after))
+
+
+def revised_root_cause(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    return _with_new_lead(after["root_cause"], before, after)
+
+
+def _with_new_lead(text: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    """Only a sentence that was written here is replaced, and never a model's or a person's."""
+    old, new = before["relevant_files"], after["relevant_files"]
+    return text.replace(_lead(old[0]), _lead(new[0])) if old and new else text
+
+
+def _lead(found: Finding) -> str:
+    return f"{_place(found)}. {found['reason']}".strip()
 
 
 def _reading(report: Mapping[str, Any]) -> str:

@@ -49,18 +49,17 @@ class ReportForm(ServiceForm):
 
     def clean(self) -> None:
         """The comment may be posted, so it must not name a file that was taken out unnoticed."""
-        given, edited = self.cleaned_data, self.edited()
-        if not self.errors:
-            with self.showing_refusals():  # A mistyped path is the thing to hear of first.
-                clean_report(self.job, self.arguments()["output"])
-        if self.errors or given["keeps_texts"]:
+        if self.errors or self.cleaned_data["keeps_texts"]:
             return
-        kept = {file["path"] for file in given["relevant_files"]}
-        removed = {file["path"] for file in self.known.values()} - kept
-        for name in ("root_cause", "draft_comment"):
-            named = sorted(path for path in removed if path in given.get(name, ""))
-            if named and name not in edited:
-                self.add_error(name, f"This still names {', '.join(named)}, which you took out.")
+        with self.showing_refusals():
+            edited = self.arguments()["output"]
+            report = clean_report(self.job, edited)
+            kept = {file["path"] for file in report["relevant_files"]}
+            removed = {file["path"] for file in self.known.values()} - kept
+            for name in ("root_cause", "draft_comment"):
+                named = ", ".join(sorted(path for path in removed if path in report[name]))
+                if named and name not in edited:
+                    self.add_error(name, f"This still names {named}, which you took out.")
 
     def arguments(self) -> dict[str, Any]:
         """Only what was edited, so that the rest stays as it is to the letter."""

@@ -32,6 +32,8 @@ def test_the_drafts_follow_a_correction(job, reviewer):
         "Where to start:\n\n- `shop/shipping.py:2`"
     )
     assert "reads this as a feature request" in report["draft_comment"]
+    for text in (report["draft_comment"], report["root_cause"]):
+        assert "`shop/shipping.py:2`" in text and "cart.py" not in text
 
 
 def test_a_ticket_in_prose_is_kept_and_gains_the_latest_correction(job, reviewer):
@@ -48,7 +50,8 @@ def test_a_ticket_in_prose_is_kept_and_gains_the_latest_correction(job, reviewer
     ]
 
 
-def test_the_form_asks_about_a_comment_that_names_a_removed_file(reviewer_client, job):
+def test_the_form_asks_about_a_comment_that_names_a_removed_file(reviewer_client, reviewer, job):
+    correct(job, reviewer, root_cause="shop/cart.py divides.", draft_comment="See shop/cart.py.")
     path = f"/admin/review/reviewitem/{send_to_review(job_id=job.pk).pk}/change/"
     typed = {"Relevant files": "shop/shipping.py:2"}
 

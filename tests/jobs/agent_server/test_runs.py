@@ -151,8 +151,8 @@ def test_requests_that_meet_on_a_thread_do_not_deadlock(me):
         replies = list(pool.map(lambda each: me.http.post(each[0], json=each[1]), requests))
 
     codes = [reply.status_code for reply in replies]
-    assert set(codes[:2] + codes[2::2]) == {200}
-    assert set(codes[3::2]) <= {204, 409}
+    assert codes[:2] == [200, 200]
+    assert set(zip(codes[2::2], codes[3::2], strict=True)) <= {(200, 409), (409, 204)}
 
 
 def test_many_runs_are_cancelled_at_once_and_only_the_callers(me, new_user, gate):
@@ -423,3 +423,15 @@ def test_a_remote_graph_is_a_node_of_a_local_one(me):
 
     assert {"one": {"notes": ["one"]}} in [update for _, update in streamed]
     assert [each.value for each in graph.get_state(config).interrupts] == ["sure?"]
+
+
+def test_a_question_can_be_answered_as_it_streams_and_a_key_makes_a_retry_safe(me):
+    thread = me.thread()
+    parts = me.sdk.runs.stream(thread, "ask_in_turn", input={"notes": []}, stream_mode="updates")
+    next(part for part in parts if "__interrupt__" in part.data)
+    answer = {"command": {"resume": "yes"}, "headers": {"Idempotency-Key": "first"}}
+
+    first, retried = (me.sdk.runs.wait(thread, "ask_in_turn", **answer) for _ in range(2))
+
+    assert first == retried and first["__interrupt__"][0]["value"] == "second?"
+    assert len(me.sdk.runs.list(thread)) == 2

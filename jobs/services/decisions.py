@@ -175,8 +175,8 @@ def _bind_by_id(
             if not is_same_json(question.answer, answer):
                 raise repeated
             continue
-        if other := next((j for j in under_way if interrupt_id in j.options.get("answers", ())), 0):
-            who = asker_of(other).name
+        if others := [j for j in under_way if interrupt_id in j.options.get("answers", ())]:
+            who = asker_of(others[0]).name
             raise Conflict(f"This question was already answered by {who}.", field=_FIELD)
         # A run that is under way may be about to store it, or to ask it again.
         if question and question.closed_at and not any("answers" in j.options for j in under_way):
@@ -213,8 +213,10 @@ def _check_is_no_twin(job: Job, under_way: list[Job]) -> None:
 
 def _too_late(thread: Thread, message: str, advice: str = _ASK_AGAIN) -> Conflict:
     last = _questions(thread).exclude(closed_at=None).order_by("closed_at").last()
-    told = what_became_of(last).replace("This", "The last", 1) if last else ""
-    return Conflict(" ".join(filter(None, (message, told, last and advice))), field=_FIELD)
+    if last:
+        told = what_became_of(last).replace("This question", "The last question", 1)
+        message = f"{message} {told} {advice}"
+    return Conflict(message, field=_FIELD)
 
 
 def _questions(thread: Thread) -> QuerySet[Question]:

@@ -153,7 +153,7 @@ def follow_job(job: Job, state: StateCopy | None) -> None:
     """Bring the thread in line with its job's new status. The caller holds the job's row."""
     assert job.thread_id
     thread = lock_thread(job.thread_id)
-    changes = state.as_fields() | {"resting_status": state.status} if state else {}
+    changes: dict[str, Any] = {**state.as_fields(), "resting_status": state.status} if state else {}
     if job.status in (JobStatus.FAILED, JobStatus.CANCELLED):
         is_unused = job.status == JobStatus.CANCELLED and not job.started_at
         if is_unused or (goes_on(job.options) and not has_progress(job)):

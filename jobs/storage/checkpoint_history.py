@@ -226,7 +226,7 @@ def newest_checkpoint_id(key: str) -> str:
 def has_progress(job: Job) -> bool:
     """Whether it has stored a checkpoint, a step's result or an answer that a step took."""
     with connection.cursor() as cursor:
-        named = {"key": job.checkpoint_key, "job": job.pk}
+        named: dict[str, Any] = {"key": job.checkpoint_key, "job": job.pk}
         return bool(cursor.execute(_HAS_PROGRESS, named).rowcount)
 
 

@@ -59,8 +59,8 @@ def fitted(graph: Graph, config: RunnableConfig, given: Command[Any] | None) -> 
 def with_missing_results(graph: Graph, config: RunnableConfig, input: Any, how: str) -> Any:
     """New input, after a result for each call that has none. Providers refuse such a call."""
     adding = (BinaryOperatorAggregate, DeltaChannel)
-    keys = input.keys() if isinstance(input, dict) else ()
-    keys = [key for key in keys if isinstance(graph.channels.get(key), adding)]
+    given = input if isinstance(input, dict) else {}
+    keys = [key for key in given if isinstance(graph.channels.get(key), adding)]
     if not keys or not (state := graph.get_state(_at_root(config))).tasks:
         return input
     # Named by its id, a checkpoint is without what its unfinished step did, as new input finds it.
@@ -76,7 +76,7 @@ def _after_results(held: list[Any], given: Any, results: Iterator[ToolMessage], 
     said = conversation_in({"messages": given}) or ()
     answered = {getattr(message, "tool_call_id", None) for message in (*held, *said)}
     finished = {each.tool_call_id: each for each in results}
-    whole, missing = [], list[ToolMessage]()
+    whole, missing = list[Any](), list[Any]()
     for message in held:
         if not isinstance(message, ToolMessage):
             whole += missing

@@ -102,8 +102,9 @@ class GraphRun:
                 return partial(ask_again, questions=given.answered)
             code, message = _explain(error)
             if given.answered and job.interactive and isinstance(error, NodeGone):
-                told = {"error_code": code, "error_message": message}
-                return partial(ask_again, questions=given.answered, **told)
+                return partial(
+                    ask_again, questions=given.answered, error_code=code, error_message=message
+                )
             if code == ErrorCode.GRAPH_ERROR and not self._lease.lost.is_set():
                 logger.warning("Job %s failed: %s", job.pk, message, exc_info=True)
             return partial(

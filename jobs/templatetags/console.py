@@ -128,8 +128,8 @@ def job_result(job: Job) -> SafeString:
 def closed_question(question: Question) -> dict[str, Any]:
     """What was asked and answered. Of an approval, each call with the decision on it."""
     approval = approval_in(question.value, question.answer_schema)
-    decided = decisions_on(question) or [(c, None) for c in (approval.calls if approval else ())]
-    return {"question": question, "decided": decided}
+    undecided = [(call, None) for call in approval.calls] if approval else []
+    return {"question": question, "decided": decisions_on(question) or undecided}
 
 
 @register.inclusion_tag("console/fields.html")

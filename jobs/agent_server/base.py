@@ -45,7 +45,7 @@ from jobs.lib.json_input import parse_json
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Thread
 from jobs.services.app_auth.gate import Gate, Narrow
-from jobs.services.app_auth.handlers import AppRefusal, app_auth
+from jobs.services.app_auth.handlers import app_auth, invalid_change
 from jobs.services.app_auth.requests import changed
 from jobs.services.permissions import TOKEN_PREFIX, Caller
 
@@ -172,9 +172,7 @@ class ProtocolView(APIView):
             return body.model_validate(body.given() | dict(changes)) if changes else body
         except ValidationError as error:
             fault = _invalid(error)
-            message = f"The app's auth made the request invalid. {fault.field}: {fault.message}"
-            logger.error("%s", message)
-            raise AppRefusal(500, message) from None
+            raise invalid_change(fault.field, fault.message) from None
 
     def thread(self, thread_id: str, action: str = "read", value: Any = None) -> Thread:
         return self.gate.get(Thread, uuid_of(thread_id, "thread_id"), action, value)

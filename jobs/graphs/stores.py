@@ -2,7 +2,7 @@
 
 import asyncio
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from typing import Any
 
@@ -23,7 +23,11 @@ class EmbeddingFailed(Exception):
 
 
 def open_store(
-    scope: str, before_write: Callable[[], None] | None = None, *, of_all_app_users: bool = False
+    scope: str,
+    before_write: Callable[[], None] | None = None,
+    *,
+    of_all_app_users: bool = False,
+    hidden: Collection[str] = (),
 ) -> Store:
     config = server_config().store
     ttl = TTLConfig(default_ttl=config.ttl.default_ttl, refresh_on_read=config.ttl.refresh_on_read)
@@ -35,7 +39,7 @@ def open_store(
             embed_documents=lambda texts: _embed("documents", texts),
             embed_query=lambda text: _embed("query", text),
         )
-    reach = StoreReach(scope, shared_namespaces(), of_all_app_users)
+    reach = StoreReach(scope, shared_namespaces(), of_all_app_users, hidden)
     return Store(reach, index=index, ttl=ttl, before_write=before_write)
 
 

@@ -17,7 +17,7 @@ from jobs.lib.sweeping import sweep
 from jobs.models import Assistant, Cron, Thread
 from jobs.services.app_auth.gate import Gate
 from jobs.services.app_auth.handlers import AppRefusal
-from jobs.services.app_auth.requests import allow_run
+from jobs.services.app_auth.requests import allow_own_thread, allow_run, without_forged_headers
 from jobs.services.permissions import Caller, check_owner
 from jobs.services.runs import IMPOSED, SET_BY_AUTH, WITHHELD, draft_run, start_run
 from jobs.services.turns import lock_thread
@@ -93,12 +93,14 @@ def _fire(cron: Cron) -> None:
     caller = Caller(cron.owner, cron.app_user_details)
     try:
         with transaction.atomic():
+            request = _request(cron) | _allowed_again(caller, cron)
+            own = None if cron.thread else allow_own_thread(Gate(caller), request, cron.metadata)
             start_run(
                 caller=caller,
                 assistant=cron.assistant,
                 thread=cron.thread,
-                request=_request(cron) | _allowed_again(caller, cron),
-                thread_metadata=cron.metadata,
+                request=request,
+                own_thread=own,
             )
     except OUTAGES:
         raise
@@ -117,8 +119,8 @@ def _allowed_again(caller: Caller, cron: Cron) -> dict[str, Any]:
     has_changed = assistant.app_user and assistant.updated_at > cron.updated_at
     if not (has_changed or makers - {"", caller.app_user}):
         return {}
-    gate = Gate(caller)
-    run = allow_run(gate, gate.assistant_to_run(str(assistant.pk)), cron.thread_id, _request(cron))
+    gate, request = Gate(caller), without_forged_headers(caller, assistant, _request(cron))
+    run = allow_run(gate, gate.assistant_to_run(str(assistant.pk)), cron.thread_id, request)
     if thread and not gate.find(Thread, thread.pk, run.threads):
         raise NotFound(f"There is no thread {thread.pk}.")
     return {name: run.request[name] for name in (IMPOSED, WITHHELD) if name in run.request}

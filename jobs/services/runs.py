@@ -64,11 +64,11 @@ def start_run(
     thread: Thread | None,
     request: RunRequest,
     job_id: UUID | None = None,
-    thread_metadata: Mapping[str, Any] | None = None,
+    own_thread: Mapping[str, Any] | None = None,
     idempotency_key: str = "",
     as_sent: Any = None,
 ) -> Job:
-    """With no thread, it gets one of its own, which has `thread_metadata`.
+    """With no thread, it gets one of its own, for which `own_thread` has `new_thread`'s options.
 
     A repeated `idempotency_key` returns its first run, if the request is the same `as_sent`.
     """
@@ -86,7 +86,7 @@ def start_run(
         job.pk, job.created_at = job_id or job.pk, arrived_at
         job.idempotency_key, job.request_digest = key, digest
         if thread is None:
-            job.thread = new_thread(caller, metadata=thread_metadata)
+            job.thread = new_thread(caller, **own_thread or {})
             if request.get("on_completion") != "keep":
                 job.options["is_stateless"] = job.thread.is_temporary = True
                 job.thread.checkpoint_key = job.checkpoint_key

@@ -7,7 +7,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 from jobs.errors import InvalidInput
 from jobs.graphs.server_config import server_config
 from jobs.models import StoreItem, store_scope
-from jobs.models.store_item import SHARED_SCOPE, UNASSIGNED_SCOPE
+from jobs.models.store_item import APP_USER_PREFIX, SHARED_SCOPE, UNASSIGNED_SCOPE
 from jobs.storage.namespaces import joined, split
 from jobs.storage.store_reach import under
 
@@ -16,6 +16,14 @@ def items_of(app_user: str) -> QuerySet[StoreItem]:
     """An app user's own items, and the shared ones that they were the last to write."""
     scope = _scope_of(app_user)
     return StoreItem.objects.filter(Q(scope=scope) | Q(written_by=scope))
+
+
+def others_namespaces(app_user: str, prefix: str) -> list[str]:
+    """Those in which other app users have items. They and the prefix are as they are stored."""
+    items = StoreItem.objects.filter(
+        scope__startswith=APP_USER_PREFIX, namespace__startswith=prefix
+    ).exclude(scope=_scope_of(app_user))
+    return list(items.values_list("namespace", flat=True).distinct())
 
 
 def unassigned_items(namespace: Sequence[str] = ()) -> QuerySet[StoreItem]:

@@ -1,6 +1,6 @@
 """Which store items someone reads, and where what they write goes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from django.contrib.auth.models import User
@@ -24,6 +24,8 @@ class StoreReach:
     shared: Mapping[str, bool] = field(default_factory=dict)
     # An `auth` handler has returned True.
     of_all_app_users: bool = False
+    # The namespaces in which other users' items stay out of reach even so.
+    hidden: Collection[str] = ()
 
     @property
     def readable(self) -> Q:
@@ -45,7 +47,8 @@ class StoreReach:
     @property
     def _private(self) -> Q:
         if self.of_all_app_users:
-            return Q(scope__startswith=APP_USER_PREFIX)
+            shown = Q(scope=self.scope) | ~Q(namespace__in=self.hidden) if self.hidden else Q()
+            return Q(shown, scope__startswith=APP_USER_PREFIX)
         return Q(scope=self.scope)
 
     def _is_admin(self) -> bool:

@@ -128,7 +128,7 @@ class AssistantView(AssistantsView):
         return Response(self.json(updated))
 
     def delete(self, request: Request, assistant_id: str) -> Response:
-        assistant, threads = self.gate.get(Assistant, self.assistant(assistant_id).pk, "delete"), []
+        assistant, threads = self.gate.get(Assistant, self.assistant(assistant_id).pk, "delete"), {}
         if self.query(bodies.AssistantDeletion).delete_threads and not assistant.is_system:
             used = Q(metadata__contains={"assistant_id": str(assistant.pk)})
             threads = self.gate.threads_for("delete", {}, used)

@@ -50,8 +50,12 @@ class CronsView(RunsView):
         value: Json = {"cron_id": cron.pk, "thread_id": cron.thread_id, "user_id": self.caller.name}
         if self.gate.has_handler("crons", action):
             shown, timing = ShownRun(self.caller, cron.assistant, payload), body.given(*TIMING)
-            value |= timing | {"payload": shown.fields(), "metadata": shown.metadata}
+            named = str(cron.assistant_id)
+            fields = shown.fields() | {"assistant_id": named}
+            value |= timing | {"payload": fields, "metadata": shown.metadata}
             allowed = self.gate.ask("crons", action, value)
+            if (chosen := str(value["payload"].pop("assistant_id", named))) != named:
+                cron.assistant = self.gate.assistant_to_run(chosen)
             # The handler may have set the metadata in either place.
             metadata = value["payload"]["metadata"] | shown.metadata.set_by_handler(
                 value["metadata"]

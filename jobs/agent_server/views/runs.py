@@ -18,7 +18,12 @@ from jobs.graphs.server_config import server_config
 from jobs.http import IN_PROCESS_JOB
 from jobs.models import Assistant, Job, Thread
 from jobs.services import runs
-from jobs.services.app_auth.requests import allow_run, changed
+from jobs.services.app_auth.requests import (
+    allow_own_thread,
+    allow_run,
+    changed,
+    without_forged_headers,
+)
 from jobs.services.threads import create_thread
 from jobs.services.turns import lock_threads
 from jobs.states import ACTIVE_STATUSES, ErrorCode
@@ -53,6 +58,7 @@ class RunsView(ThreadsView):
                 new, _ = self.authorized_new_thread(new)
             except Conflict:
                 new = None
+        own = None if key else allow_own_thread(self.gate, request, run.stamp)
         with transaction.atomic(savepoint=False):
             if key and new:
                 made, is_new = create_thread(
@@ -71,7 +77,7 @@ class RunsView(ThreadsView):
                 thread=thread or None,
                 request=request,
                 job_id=job_id,
-                thread_metadata=run.stamp,
+                own_thread=own,
                 idempotency_key=f"{index} {once}" if once else "",
                 as_sent=sent[index] if isinstance(sent, list) else sent,
             )
@@ -90,22 +96,18 @@ class RunsView(ThreadsView):
         return body.given() | ({"headers": headers} if headers else {})
 
     def without_forged_headers(self, request: Json, assistant: Assistant) -> Json:
-        """An app's user cannot supply the value of a header that a proxy has left out."""
-        patterns = server_config().http.configurable_headers
         is_from_graph = IN_PROCESS_JOB in self.request.META.get("asgi.scope", {})
-        if not self.caller.app_user or is_from_graph or "*" in patterns.includes:
-            return request
-        sent = {*request.get("config", {}).get("configurable", {}), *request.get("context", {})}
-        sent |= set() if assistant.is_system else set(assistant.configurable)
-        trusted = {*request.get("headers", {}), *request.get(runs.IMPOSED, {})}
-        withheld = {*filter(patterns.match, sent - trusted), *request.get(runs.WITHHELD, ())}
-        return request | {runs.WITHHELD: sorted(withheld)} if withheld else request
+        return request if is_from_graph else without_forged_headers(self.caller, assistant, request)
 
     def checked(self, body: bodies.RunFields, before: Json, after: Json) -> Json:
         """`after`, with the fields that an auth handler has changed read as a client's are."""
         changes = changed(before, after)
         names = changes.keys() & type(body).model_fields.keys()
         return after | self.changed_body(body, changes).given(*names) if names else after
+
+    def rolls_back(self, query: bodies.Cancellation, value: Json) -> bool:
+        """`value` is what an auth handler has left of the query."""
+        return self.changed_body(query, {"action": value.get("action")}).action == "rollback"
 
     def run(
         self,
@@ -209,10 +211,11 @@ class JoinStreamView(JoinView):
 
 class CancelView(RunsView):
     def post(self, request: Request, thread_id: str, run_id: str) -> Response:
-        value: Json = {"action": self.query(bodies.Cancellation).action, "metadata": {}}
+        query = self.query(bodies.Cancellation)
+        value: Json = {"action": query.action, "metadata": {}}
         job = self.run(thread_id, run_id, "update", value)
         if not runs.cancel_run(
-            caller=self.caller, job=job, roll_back=value["action"] == "rollback"
+            caller=self.caller, job=job, roll_back=self.rolls_back(query, value)
         ):
             raise NotFound("The run has already ended.")
         return Response(status=204)
@@ -220,7 +223,7 @@ class CancelView(RunsView):
 
 class CancelManyView(RunsView):
     def post(self, request: Request) -> Response:
-        action, body = self.query(bodies.Cancellation).action, self.body(bodies.BulkCancellation)
+        query, body = self.query(bodies.Cancellation), self.body(bodies.BulkCancellation)
         if not (body.status or body.run_ids):
             raise InvalidInput("Give a status, or run_ids.")
         jobs = Job.objects.filter(status__in=ACTIVE_STATUSES)
@@ -228,12 +231,13 @@ class CancelManyView(RunsView):
             jobs = jobs.filter(thread=uuid_of(body.thread_id, "thread_id"))
         jobs = jobs.filter(pk__in=body.run_ids) if body.run_ids else jobs
         jobs = _with_status(jobs, None if body.status == "all" else body.status)
-        value: Json = {"action": action, "metadata": {}}
+        value: Json = {"action": query.action, "metadata": {}}
         threads = self.gate.threads_for("update", value, Q(pk__in=jobs.values("thread")))
+        undone = {each.pk for each, left in threads.items() if self.rolls_back(query, left)}
         # Newest first, or each would get its thread's turn before it is cancelled.
-        jobs = jobs.filter(thread__in=threads).defer("input", "output").order_by("-created_at")
+        jobs = jobs.filter(thread__in=[*threads]).defer("input", "output").order_by("-created_at")
         cancelled = [
-            runs.cancel_run(caller=self.caller, job=job, roll_back=action == "rollback")
+            runs.cancel_run(caller=self.caller, job=job, roll_back=job.thread_id in undone)
             for job in jobs
         ]
         if body.run_ids and not any(cancelled):

@@ -7,6 +7,7 @@ it hangs from.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from itertools import islice
 from typing import Any, TypeVar, cast
 from uuid import UUID
@@ -19,6 +20,8 @@ from jobs.models import Assistant, Cron, Thread
 from jobs.services.app_auth.handlers import AppRefusal, ask_handler, has_handler
 from jobs.services.assistants import find_assistant, graphs_own_assistants
 from jobs.services.permissions import OF_APP_USERS, Caller, find_own_thread, threads_visible_to
+from jobs.services.store_items import others_namespaces
+from jobs.storage.namespaces import joined, split
 from jobs.storage.store import Store
 
 Row = TypeVar("Row", Thread, Assistant, Cron)
@@ -65,18 +68,24 @@ class Gate:
     def store(self, action: str, value: Value) -> Store:
         """Items have no metadata for a filter to match, so only True shares them.
 
-        `get` is the store's `read`, and must share them too. A search gives it an empty key.
+        `get` is the store's `read`, and must share them too. A search asks it, with an empty key,
+        about its own prefix and about each namespace that other users have under that.
         """
         address = {"namespace": value["namespace"], "key": value.get("key", "")}
-        is_shared = ask_handler(self.caller, "store", action, value) is True
+        is_shared, hidden = ask_handler(self.caller, "store", action, value) is True, []
         if is_shared and action != "get":
-            try:
-                is_shared = ask_handler(self.caller, "store", "get", address) is True
-            except AppRefusal as refusal:
-                if refusal.is_failure:
-                    raise
-                is_shared = False
-        return open_store(self.caller.store_scope, of_all_app_users=is_shared)
+            # A `get` that moves the namespace has shared another place.
+            prefix = joined(value.get("namespace") or ())
+            is_shared = self._may_get(address) and prefix.startswith(
+                joined(address.get("namespace") or ())
+            )
+            if is_shared and action in ("search", "list_namespaces"):
+                hidden = [
+                    each
+                    for each in others_namespaces(self.caller.app_user, prefix)
+                    if not self._may_get({"namespace": split(each), "key": ""})
+                ]
+        return open_store(self.caller.store_scope, of_all_app_users=is_shared, hidden=hidden)
 
     def get(
         self,
@@ -157,15 +166,16 @@ class Gate:
         keys = list(islice(self._readable_keys(rows), enough))
         return rows.filter(pk__in=keys), len(keys) != enough
 
-    def threads_for(self, action: str, value: Value, wanted: Q) -> list[Thread]:
-        """For a change to many threads: those of the wanted ones on which the action is allowed."""
+    def threads_for(self, action: str, value: Value, wanted: Q) -> dict[Thread, Value]:
+        """The wanted threads on which the action is allowed, each with the handler's `value`."""
         mine = Q() if self.caller.app_user else self.caller.owns
         keys = self._listed(Thread, mine & wanted).values_list("pk", flat=True)
-        threads, refusal = [], None
+        threads, refusal = {}, None
         for key in list(keys):
             try:
                 with suppress(NotFound):
-                    threads.append(self.get(Thread, key, action, dict(value)))
+                    own = deepcopy(value)
+                    threads[self.get(Thread, key, action, own)] = own
             except AppRefusal as error:
                 if error.is_failure:
                     raise
@@ -178,6 +188,14 @@ class Gate:
         """Whether the others' threads that a request has reached can still be read."""
         threads = [row for row in self.caller.shared_rows if isinstance(row, Thread)]
         return all(self.find(Thread, row.pk, Q(), stateless_too=True) for row in threads)
+
+    def _may_get(self, address: Value) -> bool:
+        try:
+            return ask_handler(self.caller, "store", "get", address) is True
+        except AppRefusal as refusal:
+            if refusal.is_failure:
+                raise
+            return False
 
     def _listed(self, model: Any, wanted: Q) -> QuerySet[Any]:
         return self.search(model, Q(), lambda rows: rows.filter(wanted))[0]

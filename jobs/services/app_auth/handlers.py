@@ -123,12 +123,31 @@ def ask_handler(caller: Caller, resource: Any, action: Any, value: dict[str, Any
     context = Auth.types.AuthContext(
         user=user, permissions=user.permissions, resource=resource, action=action
     )
+    fixed = {name: value[name] for name in _fixed_ids(resource, action) if name in value}
     verdict = call_handler(handler, {"ctx": context, "value": value}, refusal=403)
+    for name, key in fixed.items():
+        if (left := value.get(name, key)) is not key and str(left) != str(key):
+            raise invalid_change(name, f"A handler of {resource}.{action} cannot change it.")
     if verdict is None or verdict is True:
         return verdict
     if not isinstance(verdict, Mapping):
         raise AppRefusal(403, "The app's auth does not allow this.")
     return _rows(to_jsonable(verdict)) or None
+
+
+def invalid_change(field: str | None, reason: str) -> AppRefusal:
+    """The fault is the app's, and not its user's."""
+    message = f"The app's auth made the request invalid. {field}: {reason}"
+    logger.error("%s", message)
+    return AppRefusal(500, message)
+
+
+def _fixed_ids(resource: str, action: str) -> tuple[str, ...]:
+    """A handler can choose the id of a new thread or assistant, and which assistant runs."""
+    if action == "search" or (action == "create" and resource != "crons"):
+        return ()
+    ids = ("thread_id", "run_id", "cron_id")
+    return (*ids, "assistant_id") if resource == "assistants" else ids
 
 
 def _rows(wanted: Mapping[str, Any]) -> Q:
@@ -148,7 +167,8 @@ def _rows(wanted: Mapping[str, Any]) -> Q:
                 raise Forbidden("The app's auth returned a filter that is not known.")
             case _:
                 conditions.append(_equals(key, test))
-    return Q(*conditions)
+    # An empty filter shares nothing, also inside another.
+    return Q(*filter(None, conditions))
 
 
 def _equals(key: str, value: Any) -> Q:

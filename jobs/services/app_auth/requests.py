@@ -3,17 +3,22 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 from uuid import UUID, uuid4
 
 from django.db.models import Q
+from pydantic import BaseModel, ValidationError
 
+from jobs.errors import Conflict
 from jobs.graphs.run_config import SignedInUser, callers_keys, user_keys
+from jobs.graphs.server_config import Minutes, server_config
 from jobs.lib.jsonable import to_jsonable
-from jobs.models import Assistant
+from jobs.models import Assistant, Thread
 from jobs.services import runs
 from jobs.services.app_auth.gate import Gate
+from jobs.services.app_auth.handlers import invalid_change
 from jobs.services.permissions import Caller
+from jobs.services.threads import TTL
 
 Json = dict[str, Any]
 
@@ -148,6 +153,48 @@ def allow_run(
     if value["assistant_id"] != assistant.pk:
         assistant = gate.assistant_to_run(str(value["assistant_id"]))
     return AllowedRun(asked, assistant, threads, stamp)
+
+
+class _ThreadTTL(BaseModel):
+    ttl: Minutes
+    strategy: Literal["delete", "keep_latest"] = "delete"
+
+
+class _KeptThread(BaseModel):
+    thread_id: UUID
+    metadata: Json | None = None
+    ttl: _ThreadTTL | None = None
+
+
+def allow_own_thread(gate: Gate, request: runs.RunRequest, metadata: Json) -> Json:
+    """The options of the thread that is made for a run that names none.
+
+    One that outlasts its run is a thread like any other, so it is put to the `create` handler.
+    """
+    if request.get("on_completion") != "keep" or not gate.has_handler("threads", "create"):
+        return {"metadata": metadata}
+    value = {"thread_id": uuid4(), "metadata": deepcopy(metadata), "if_exists": "raise"}
+    gate.ask("threads", "create", value)
+    try:
+        kept = _KeptThread.model_validate(value)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise invalid_change(".".join(map(str, fault["loc"])), fault["msg"]) from None
+    if Thread.objects.filter(pk=kept.thread_id).exists():
+        raise Conflict(f"The id {kept.thread_id} is taken.", field="thread_id")
+    return dict(kept) | {"ttl": kept.ttl and TTL(kept.ttl.ttl, kept.ttl.strategy)}
+
+
+def without_forged_headers(caller: Caller, assistant: Assistant, request: Json) -> Json:
+    """An app's user cannot supply the value of a header that a proxy has left out."""
+    patterns = server_config().http.configurable_headers
+    if not caller.app_user or "*" in patterns.includes:
+        return request
+    sent = {*request.get("config", {}).get("configurable", {}), *request.get("context", {})}
+    sent |= set() if assistant.is_system else set(assistant.configurable)
+    trusted = {*request.get("headers", {}), *request.get(runs.IMPOSED, {})}
+    withheld = {*filter(patterns.match, sent - trusted), *request.get(runs.WITHHELD, ())}
+    return request | {runs.WITHHELD: sorted(withheld)} if withheld else request
 
 
 def changed(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,10 +6,14 @@ import pytest
 from django.utils import timezone
 from hypothesis import given
 from hypothesis import strategies as st
+from langgraph.cache.memory import InMemoryCache
+from langgraph.types import CachePolicy
 
 from jobs.errors import Forbidden
+from jobs.graphs.loading import load_graph
 from jobs.graphs.server_config import server_config
 from jobs.models import Assistant, Cron, Job, Thread
+from jobs.services import runs
 from jobs.services.app_auth.gate import Gate
 from jobs.services.app_auth.requests import ShownRun
 from jobs.services.crons import fire_due_crons
@@ -17,6 +21,7 @@ from jobs.services.permissions import Caller
 from jobs.services.runs import effective_config
 from jobs.services.store_items import items_of
 from jobs.services.threads import delete_thread
+from tests.jobs.agent_server.conftest import Visitor
 
 YEARLY = {"schedule": "0 0 1 1 *", "input": {}}
 
@@ -244,3 +249,142 @@ def test_a_service_refuses_anothers_row_that_has_not_passed_the_gate(ann):
 
     with pytest.raises(Forbidden):
         delete_thread(caller=Caller(None, {"identity": "bob"}), thread=thread)
+
+
+def test_a_kept_thread_of_a_run_or_a_cron_is_put_to_the_create_handler(auth, ann, bob):
+    shown = []
+
+    @auth.on.threads.create
+    async def stamp(ctx, value):
+        assert ctx.user.identity == "bob"
+        shown.append(str(value["thread_id"]))
+        value["metadata"]["owner"], value["ttl"] = "bob", {"ttl": 5}
+
+    @auth.on.threads.read
+    async def by_owner(ctx, value):
+        return {"owner": ctx.user.identity}
+
+    run, kept = {"assistant_id": "notes"}, {"assistant_id": "notes", "on_completion": "keep"}
+    made = bob.post("/runs", kept)["thread_id"]
+    bob.post("/runs/crons", run | YEARLY | {"on_run_completed": "keep"})
+    [fired] = fire_crons()
+
+    assert shown == [made, str(fired.thread_id)]
+    assert bob.found("threads", "thread_id") == set(shown)
+    assert {each.ttl_minutes for each in Thread.objects.all()} == {5}
+    assert [ann.status("POST", "/runs", body) for body in (kept, run)] == [403, 200]
+
+
+def test_a_change_of_an_id_that_cannot_hold_is_refused(auth, bob):
+    thread, other, run = bob.thread(), bob.thread(), {"assistant_id": "notes"}
+
+    @auth.on
+    async def redirect(ctx, value):
+        value["thread_id"] = other
+
+    for method, path, body in (
+        ("POST", f"/threads/{thread}/runs", run),
+        ("POST", "/runs", run),
+        ("POST", f"/threads/{thread}/runs/crons", run | YEARLY),
+        ("PATCH", f"/threads/{thread}", {}),
+        ("DELETE", f"/threads/{thread}", None),
+    ):
+        reply = bob.send(method, path, body)
+        assert reply.status_code == 500 and "invalid. thread_id:" in reply.json()["detail"]
+    assert not (Job.objects.exists() or Cron.objects.exists())
+    assert bob.post(f"/threads/{other}/runs", run)["thread_id"] == other
+
+
+def test_a_handlers_action_holds_for_each_thread_of_a_bulk_cancel(auth, bob, monkeypatch):
+    protected, other, undone = bob.thread(), bob.thread(), {}
+
+    @auth.on.threads.update
+    async def keep_history(ctx, value):
+        if str(value["thread_id"]) == protected:
+            value["action"] = "interrupt"
+
+    def cancel_run(*, caller, job, roll_back):
+        undone[str(job.thread_id)] = roll_back
+
+    for thread in (protected, other):
+        bob.post(f"/threads/{thread}/runs", {"assistant_id": "notes"})
+    monkeypatch.setattr(runs, "cancel_run", cancel_run)
+    bob.post("/runs/cancel?action=rollback", {"status": "all"})
+
+    assert undone == {protected: False, other: True}
+
+
+def test_a_crons_handler_sees_and_changes_its_assistant(auth, bob):
+    wanted = bob.ok("GET", "/assistants/settings")["assistant_id"]
+    sent, shown = bob.ok("GET", "/assistants/notes")["assistant_id"], []
+
+    @auth.on.crons.create
+    async def other_graph(ctx, value):
+        shown.append(value["payload"]["assistant_id"])
+        value["payload"]["assistant_id"] = "settings"
+
+    assert bob.post("/runs/crons", {"assistant_id": "notes"} | YEARLY)["assistant_id"] == wanted
+    assert shown == [sent]
+
+
+def test_a_header_cannot_be_forged_through_the_assistant_of_a_saved_cron(bob):
+    assistant = bob.post("/assistants", {"graph_id": "settings"})["assistant_id"]
+    bob.post("/runs/crons", {"assistant_id": assistant} | YEARLY)
+    bob.ok("PATCH", f"/assistants/{assistant}", {"context": {"x-tenant-id": "ann", "tone": "dry"}})
+
+    assert [job.config["configurable"] for job in fire_crons()] == [{"tone": "dry"}]
+
+
+def test_a_store_search_leaves_out_the_namespaces_that_get_hides(auth, ann, bob):
+    for visitor, label in ((ann, "open"), (ann, "private"), (bob, "private")):
+        item = {"namespace": ["docs", label], "key": visitor.name, "value": {}}
+        visitor.ok("PUT", "/store/items", item)
+
+    @auth.on.store
+    async def all_but_private(ctx, value):
+        return "private" not in value["namespace"]
+
+    found = {(*each["namespace"], each["key"]) for each in bob.post("/store/items/search")["items"]}
+
+    assert found == {("docs", "open", ann.name), ("docs", "private", "bob")}
+    assert Visitor("cy").post("/store/namespaces") == {"namespaces": [["docs", "open"]]}
+
+
+def test_a_get_that_keeps_users_to_their_prefix_shares_nothing_with_other_actions(auth, ann, bob):
+    ann.ok("PUT", "/store/items", {"namespace": [ann.name, "facts"], "key": "k", "value": {}})
+
+    @auth.on
+    async def allow(ctx, value):
+        return True
+
+    @auth.on.store.get
+    async def prefix(ctx, value):
+        value["namespace"] = (ctx.user.identity, *value["namespace"])
+        return True
+
+    assert bob.post("/store/items/search") == {"items": []}
+    assert bob.post("/store/namespaces") == {"namespaces": []}
+
+
+def test_an_empty_filter_inside_another_shares_nothing(auth, ann, bob):
+    thread = ann.thread()
+
+    @auth.on
+    async def no_condition(ctx, value):
+        return {"$and": [{}]}
+
+    assert [each.status("GET", f"/threads/{thread}") for each in (ann, bob)] == [200, 404]
+
+
+def test_a_cached_node_gives_no_user_the_result_of_another(ann, bob, monkeypatch):
+    _, graph = load_graph("memory")
+    monkeypatch.setattr(graph, "cache", InMemoryCache())
+    monkeypatch.setattr(graph, "cache_policy", CachePolicy())
+    ann.run("memory", input={"text": "green tea"})
+
+    recalled = [
+        each.run("memory", input={"text": "tea"}).output["known"] for each in (ann, bob, ann)
+    ]
+
+    # Without the cache, Ann's last run would recall the one before it too.
+    assert recalled == [["green tea"], [], ["green tea"]]

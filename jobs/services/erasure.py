@@ -16,7 +16,7 @@ from jobs.models import Action, Assistant, Cron, Job, Thread
 from jobs.services.control import abort_job
 from jobs.services.permissions import SYSTEM, Caller, is_admin
 from jobs.services.retention import erase_jobs, erase_thread
-from jobs.services.store_items import items_of
+from jobs.services.store_items import items_of, unassigned_items_of
 from jobs.states import ACTIVE_STATUSES
 
 # The user may still be signed in, and make more while the rest is erased.
@@ -51,7 +51,7 @@ def belongings_of(*, identity: str, caller: Caller) -> Belongings:
         jobs=jobs.count(),
         assistants=Assistant.objects.filter(app_user=identity).count(),
         crons=Cron.objects.filter(app_user=identity).count(),
-        store_items=items_of(identity).count(),
+        store_items=items_of(identity).count() + unassigned_items_of(identity).count(),
         shared_threads=list(others.exclude(app_user=identity).values_list("pk", flat=True)),
     )
 
@@ -85,6 +85,7 @@ def _erase_rows(identity: str, caller: Caller) -> None:
             erase_jobs(jobs.filter(pk=job_id))
     Assistant.objects.filter(app_user=identity).delete()
     items_of(identity).delete()
+    unassigned_items_of(identity).delete()
 
 
 @transaction.atomic

@@ -6,7 +6,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from jobs.errors import InvalidInput
 from jobs.graphs.server_config import server_config
-from jobs.models import StoreItem, store_scope
+from jobs.models import Assistant, Cron, Job, StoreItem, Thread, store_scope
 from jobs.models.store_item import APP_USER_PREFIX, SHARED_SCOPE, UNASSIGNED_SCOPE
 from jobs.storage.namespaces import joined, split
 from jobs.storage.store_reach import under
@@ -16,6 +16,27 @@ def items_of(app_user: str) -> QuerySet[StoreItem]:
     """An app user's own items, and the shared ones that they were the last to write."""
     scope = _scope_of(app_user)
     return StoreItem.objects.filter(Q(scope=scope) | Q(written_by=scope))
+
+
+def unassigned_items_of(app_user: str) -> QuerySet[StoreItem]:
+    """Those whose namespace holds this identity, and that of no other known user."""
+    label = joined([app_user])
+    named = unassigned_items().filter(
+        Q(namespace__startswith=label) | Q(namespace__contains=f".{label}")
+    )
+    namespaces = set(named.values_list("namespace", flat=True).distinct())
+    labels = {each for namespace in namespaces for each in split(namespace)} - {app_user}
+    known = {
+        name
+        for model in (Job, Thread, Assistant, Cron)
+        for name in model.objects.filter(app_user__in=labels)
+        .order_by()
+        .values_list("app_user", flat=True)
+        .distinct()
+    }
+    return named.filter(
+        namespace__in=[each for each in namespaces if known.isdisjoint(split(each))]
+    )
 
 
 def others_namespaces(app_user: str, prefix: str) -> list[str]:

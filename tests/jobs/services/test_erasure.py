@@ -117,6 +117,18 @@ def test_anothers_thread_in_which_they_spoke_stays_and_is_named(db):
     assert leftovers(["markann"]) == {}
 
 
+def test_unassigned_items_go_if_their_namespace_names_no_other_user(db):
+    create_thread(caller=signed_in("bob"))
+    for namespace in ("ann.facts.", "facts.ann.", "bob.friends.ann.", "joann.facts."):
+        StoreItem.objects.create(scope="app", namespace=namespace, key="k", value={})
+
+    assert erase_app_user(identity="ann", caller=SYSTEM).store_items == 2
+    assert {item.namespace for item in StoreItem.objects.all()} == {
+        "bob.friends.ann.",
+        "joann.facts.",
+    }
+
+
 def test_only_an_admin_erases_and_only_someone_who_is_named(api, admin_user, reviewer, client):
     JobFactory(completed=True), create_thread(caller=signed_in("a/b"))
     admins = APIClient()
@@ -140,7 +152,7 @@ def test_the_console_shows_what_would_go_before_it_erases(admin_client):
     assert Thread.objects.exists()
     page = admin_client.post(PAGE, {"identity": "markann", "confirm": ""})
 
-    assert "The app user is erased." in page.text
+    assert "The app user is erased." in page.text and "What was erased" in page.text
     assert leftovers(["markann"]) == {}
 
 

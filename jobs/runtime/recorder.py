@@ -58,6 +58,10 @@ class Recorder(Meter):
 
     def lend_allowance(self) -> None:
         allowances.lend(self._budget, self._journal)
+        if self._budget.holds_allowance:
+            # A call keeps the allowance until it ends, and the graph may read it only afterwards.
+            for call in self._calls_in_flight.copy().values():
+                call.read_ahead()
 
     def _company(self, own: Span | None) -> Company:
         announced = sum(not each.is_taken for each in list(self._announced.values()))

@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
+import openai
 import pytest
 from django.db import connection
 
@@ -87,6 +88,27 @@ def test_a_parent_that_keeps_calling_lets_its_child_go_first(run_step, provider,
     run_step(step, timeout_seconds=30)
 
     assert [job.status for job in Job.objects.all()] == ["completed"] * 2
+
+
+@pytest.mark.parametrize("left_open", ["stream", "background response"])
+def test_a_parent_with_an_unread_reply_lets_its_child_go_on(
+    run_step, provider, in_thread, left_open
+):
+    cap("user", limit="0.30")
+    model = clients.openai(provider.url)
+    sdk = openai.Client(base_url=f"{provider.url}/v1", api_key=clients.KEY)
+
+    def parent():
+        if left_open == "stream":
+            next(stream := model.stream("Hi"))
+        else:
+            stream = sdk.responses.create(model="gpt-4o", input="Hi", background=True)
+        current_meter.get().lend_allowance()
+        assert in_thread(run_step, clients.invoke(model)).result(20).status == "completed"
+        assert list(stream)
+
+    assert run_step(parent, timeout_seconds=30).status == "completed"
+    assert [job.running_cost_usd for job in Job.objects.all()] == [Decimal("0.0075")] * 2
 
 
 def test_a_child_run_on_a_worker_shares_a_small_cap_with_its_parent(

@@ -10,10 +10,11 @@ from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
 
 from jobs.costs.prices import OLLAMA_TAG, SELF_HOSTED_PROVIDERS, Price, Usage, listed_price
 
+_OPEN_GPTS = r"oss|sw3|(2|j|jt|neox?)\b"
 # Nobody runs these on their own machine, so they cost money behind any address.
 _MAKERS = {
     "anthropic": re.compile(r"(?<![a-z0-9-])claude-.*"),
-    "openai": re.compile(r"(?<![a-z0-9-])(gpt-(?!oss)[\w.]|o\d+(?=-|$)).*"),
+    "openai": re.compile(rf"(?<![a-z0-9-])(gpt-(?!{_OPEN_GPTS})[\w.]|o\d+(?=-|$)).*"),
     "google": re.compile(r"(?<![a-z0-9-])gemini-.*"),
     "x-ai": re.compile(r"(?<![a-z0-9-])grok-.*"),
 }

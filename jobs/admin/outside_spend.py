@@ -9,6 +9,8 @@ from jobs.lib.money import format_usd
 class OutsideSpendAdmin(ReadOnlyAdmin):
     list_display = ("day", "source", "model", "calls", "unpriced_calls", "tokens", "cost")
     list_display_links = None
+    # With several sorted columns, their controls would cover the headings.
+    ordering = ("-day",)
     search_fields = ("source", "model")
 
     @admin.display(ordering="cost_usd")

@@ -33,6 +33,13 @@ class _Loan:
     # Names the step that handed the work over.
     run: Mapping[str, Any]
 
+    def while_open(self) -> "_Loan":
+        """For a thread that may outlive the job."""
+        if (meter := self.meter()) is None:
+            return _NO_LOAN
+        kept = weakref.ref(meter)
+        return _Loan(lambda: found if (found := kept()) and found.is_open else None, self.run)
+
 
 _NO_LOAN = _Loan(lambda: None, {})
 _loan: ContextVar[_Loan] = ContextVar("loan", default=_NO_LOAN)
@@ -65,16 +72,17 @@ def _lending_to_task(method: Method) -> Method:
 
     def submit(pool: Any, /, *args: Any, **kwargs: Any) -> Any:
         function = args[0] if args else kwargs.pop("func")
-        meter = current_meter.get()
-        loan = _Loan(lambda: meter, _running_step()) if meter else _loan.get()
+        loan = _loan_from_here()
         # A model may make its request in a pool.
         call, traffic = current_call.get(), current_traffic.get()
 
         def task(*args: Any, **kwargs: Any) -> Any:
-            tokens = _loan.set(loan), current_call.set(call), current_traffic.set(traffic)
+            _loan.set(loan)
+            tokens = current_call.set(call), current_traffic.set(traffic)
             try:
                 return function(*args, **kwargs)
             finally:
+                _loan.set(loan.while_open())  # The future's callbacks run next, on this thread.
                 for token in tokens:
                     token.var.reset(token)  # type: ignore[arg-type]
 
@@ -88,22 +96,23 @@ def _lending_to_thread(method: Method) -> Method:
 
     def start(thread: Any) -> Any:
         # A thread that a model starts would wait for the money that the model's own call holds.
-        if (meter := meter_here()) and not current_call.get():
-            reference, run = weakref.ref(meter), thread.run
-            step = _running_step() if current_meter.get() else _loan.get().run
-
-            def while_open() -> "Meter | None":
-                return found if (found := reference()) and found.is_open else None
+        if meter_here() and not current_call.get():
+            loan, run = _loan_from_here().while_open(), thread.run
 
             def run_with_loan() -> None:
                 vars(thread).pop("run", None)  # Or the thread would refer to itself.
-                _loan.set(_Loan(while_open, step))
+                _loan.set(loan)
                 run()
 
             thread.run = run_with_loan
         return method(thread)
 
     return start
+
+
+def _loan_from_here() -> _Loan:
+    meter = current_meter.get()
+    return _Loan(lambda: meter, _running_step()) if meter else _loan.get()
 
 
 def _running_step() -> Mapping[str, Any]:

@@ -13,6 +13,7 @@ from multiprocessing.pool import ThreadPool
 
 import openai
 import pytest
+from django.db import connection
 from django.urls import reverse
 from langchain_core.language_models import BaseChatModel, FakeListChatModel
 from langchain_core.outputs import ChatGeneration, ChatResult
@@ -100,6 +101,25 @@ def test_a_shared_pool_charges_each_task_to_whoever_submitted_it(run_step, provi
 
     assert [job.running_cost_usd for job in jobs] == [CALL, 2 * CALL]
     assert OutsideSpend.objects.get().cost_usd == 3 * CALL
+
+
+def test_a_callback_in_a_shared_pool_is_paid_for_with_its_task(run_step, provider):
+    model, jobs = clients.openai(provider.url), []
+
+    def with_callback():
+        gate = threading.Event()
+        pool.submit(gate.wait, 30).add_done_callback(lambda _: model.invoke("Hi"))
+        gate.set()
+        pool.submit(int).result()
+
+    def starts_the_thread():
+        pool.submit(int).result()
+        on_thread(lambda: (jobs.append(run_step(with_callback)), connection.close()))
+
+    with ThreadPoolExecutor(1) as pool:
+        jobs.append(run_step(starts_the_thread))
+
+    assert [job.running_cost_usd for job in jobs] == [CALL, 0]
 
 
 def test_the_tasks_that_a_job_leaves_in_a_pool_are_refused(run_step, provider):

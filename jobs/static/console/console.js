@@ -29,6 +29,11 @@ document.addEventListener("click", (event) => {
   if (event.target.matches(".messagelist li") && getSelection().isCollapsed) event.target.remove();
 });
 
+// The second click of a double click may land on the next page, whose button nobody has seen.
+document.addEventListener("click", (event) => {
+  if (event.detail > 1 && event.target.closest("button")?.type === "submit") event.preventDefault();
+});
+
 document.addEventListener("submit", (event) => {
   const form = event.target;
   const question = event.submitter?.dataset.confirm;

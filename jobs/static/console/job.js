@@ -172,6 +172,22 @@ if (refusal) {
   (document.querySelector(".question") ? null : message)?.focus({ preventScroll: true });
 }
 
+// Sending a form loads the page anew, without what was typed in its other forms.
+document.addEventListener(
+  "submit",
+  (event) => {
+    const forms = [...document.querySelectorAll("form.question, #composer")];
+    if (!forms.includes(event.target)) return;
+    const others = forms.filter((form) => form !== event.target);
+    const fields = others.flatMap((form) => [...form.querySelectorAll("textarea, input:not([type=radio], [type=checkbox])")]);
+    if (fields.every((field) => field.value === field.defaultValue)) return;
+    if (confirm("What you typed elsewhere on this page will be lost. Go on without it?")) return;
+    event.preventDefault();
+    event.stopPropagation();
+  },
+  true,
+);
+
 // A note on a span is saved in place, so that the trace stays open.
 document.addEventListener("submit", async (event) => {
   const form = event.target;

@@ -78,5 +78,7 @@ if (decision) {
     if (button) showEditor(button.dataset.open);
   });
   if (openEditor()) showEditor(openEditor().id);
+  // A long editor would push out of view why nothing was saved.
+  document.querySelector(".notice[role=alert]:not([hidden])")?.scrollIntoView({ block: "nearest" });
   if (decision.dataset.hold) keepHold();
 }

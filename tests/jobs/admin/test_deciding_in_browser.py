@@ -1,6 +1,7 @@
 from playwright.sync_api import expect
 
 from jobs.models import Job
+from tests.fakes.openai import Reply
 from tests.support import protocol
 
 
@@ -58,3 +59,30 @@ def test_a_double_click_on_resume_passes_one_breakpoint_with_the_edit(
     expect(page.get_by_text("Resumed by rita")).to_have_count(1)
     expect(page.locator("[role=alert], .messagelist .error")).to_have_count(0)
     assert refunds.paid() == [2]
+
+
+def test_deciding_one_call_neither_approves_the_next_nor_drops_its_text(
+    page_as, say, refunds, reviewer, openai_server
+):
+    calls = [("refund", {"order": "A7", "amount": amount}) for amount in (1, 900)]
+    openai_server.script(Reply(tool_calls=calls))
+    job, page, asked = say("support_per_call", "Refund", user=reviewer), page_as(reviewer), []
+    page.on("dialog", lambda dialog: (asked.append(dialog.message), dialog.dismiss()))
+    page.goto(f"/admin/jobs/thread/{job.thread_id}/change/")
+    for typed in (page.get_by_label("Reason for rejecting").first, page.locator("[name=message]")):
+        typed.fill("Too much")
+        approve(page).last.click()
+        expect(typed).to_have_value("Too much")
+        typed.fill("")
+    assert len(asked) == len(job.open_questions) == 2
+
+    with page.expect_navigation():
+        approve(page).last.click()
+    page.evaluate("addEventListener('submit', (e) => (e.preventDefault(), window.sent = true))")
+    approve(page).hover()
+    page.mouse.down(click_count=2)  # The second half of a double click, on the new page.
+    page.mouse.up(click_count=2)
+
+    assert not page.evaluate("window.sent")
+    approve(page).click()
+    assert page.evaluate("window.sent")

@@ -109,9 +109,12 @@ def test_a_click_on_approve_does_not_drop_a_correction(page_as, reviewer, queued
     page.keyboard.press("c")
     page.get_by_label("Text", exact=True).fill("Mine")
     page.keyboard.press("Escape")
+    page.set_viewport_size({"width": 1280, "height": 300})
 
     page.get_by_role("button", name="Approve").click()
 
+    page.wait_for_load_state()
+    expect(page.get_by_role("alert")).to_be_in_viewport()
     expect(page.get_by_role("alert")).to_contain_text("would lose the correction that you typed")
     expect(page.get_by_label("Text", exact=True)).to_be_visible()
     expect(page.get_by_label("Text", exact=True)).to_have_value("Mine")

@@ -123,7 +123,7 @@ def review_page(request: HttpRequest, item_id: int) -> HttpResponse:
 def save_span_note(request: HttpRequest, job_id: UUID, span_id: UUID) -> HttpResponse:
     """Answers with the span's notes, which the page puts in place of the old ones."""
     job, form = (
-        get_object_or_404(Job.objects.only("review_status"), pk=job_id),
+        get_object_or_404(Job.objects.only("thread", "review_status"), pk=job_id),
         SpanNoteForm(request.POST),
     )
     if form.is_valid():

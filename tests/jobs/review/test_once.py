@@ -9,7 +9,9 @@ from jobs.review.intake import flag, send_to_review
 from jobs.review.models import Reason, ReviewItem
 from jobs.review.services import decide
 from jobs.review.span_notes import note_span
+from jobs.runtime.inline import run_here
 from jobs.services.permissions import Caller
+from jobs.services.questions import answer_question
 from tests.support.factories import JobFactory, SpanFactory
 from tests.support.fixtures_code import CRASH
 from tests.support.pages import form_values, submit, visible_text
@@ -229,3 +231,18 @@ def test_the_same_rerun_from_both_runs_once(rita, other_reviewer, wanting):
 
     assert [each.status_code for each in replies] == [200, 409]
     assert item.job.replays.get().guidance == "Shorter"
+
+
+def test_notes_on_an_earlier_run_of_the_turn_are_hidden_too(rita, say, refunds, other_reviewer):
+    omar, before = Caller(other_reviewer), say("support", "Never mind")
+    asked = say(before, "Refund")
+    answered = run_here(answer_question(job_id=asked.pk, answer="reject", caller=omar).pk)
+    send_to_review(job_id=answered.pk)
+    ReviewItem.objects.update(reviews_wanted=2)
+
+    def is_shown(job):
+        span = job.spans.first()
+        note_span(job_id=job.pk, span_id=span.pk, caller=omar, note="Far off")
+        return "Far off" in rita.get(f"/jobs/{job.pk}/spans/{span.pk}/notes").text
+
+    assert [is_shown(job) for job in (before, asked, answered)] == [True, False, False]

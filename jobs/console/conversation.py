@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from jobs.messages import Message, ToolCall, turns_of
+from jobs.messages.approvals import APPROVE
 from jobs.models import Question, QuestionOutcome
 from jobs.services.decisions import DECIDED, answerer_of, decisions_on
 
@@ -70,14 +71,16 @@ class Transcript:
 
 def _mark_decisions(entries: Sequence[Entry | Gap], questions: Sequence[Question]) -> None:
     uses = [use for entry in entries if isinstance(entry, Entry) for use in entry.tools]
-    for question in questions:
-        if question.outcome != QuestionOutcome.ANSWERED:
-            continue
-        for call, decision in decisions_on(question):
-            # An approval need not name its calls' ids.
-            same = (u for u in uses if (u.call.name, u.call.args) == (call.name, call.args))
-            if use := next((each for each in same if not each.decision), None):
-                use.decision, use.decided_by = DECIDED[decision.type], answerer_of(question)
+    answered = (each for each in questions if each.outcome == QuestionOutcome.ANSWERED)
+    decided = [(question, *each) for question in answered for each in decisions_on(question)]
+    # An approval need not name its calls' ids.
+    asked = [(call.name, call.args) for _, call, _ in decided]
+    for (question, _, decision), call in zip(decided, asked, strict=True):
+        same = [use for use in uses if (use.call.name, use.call.args) == call]
+        if decision.type != APPROVE and len(same) < asked.count(call):
+            continue  # A turn that was cut short shows only the calls that ran.
+        if use := next((each for each in same if not each.decision), None):
+            use.decision, use.decided_by = DECIDED[decision.type], answerer_of(question)
 
 
 def _entries(messages: Sequence[Message]) -> list[Entry]:

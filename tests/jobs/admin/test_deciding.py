@@ -136,3 +136,16 @@ def test_a_turn_that_failed_shows_its_refund_and_a_retry_pays_no_second(
     act(reviewer_client, failed, "retry")
     assert refunds.paid() == [1]
     assert "amount 900" in visible_text(reviewer_client.get(thread_of(asked)))
+
+
+def test_a_failed_turn_does_not_call_a_refund_that_ran_rejected(
+    reviewer_client, say, refunds, reviewer, member
+):
+    refunds.AMOUNTS, refunds.fails_after = (1, 1), 2
+    job = say("support", "Refund")
+    for answer, user in (("reject", reviewer), ("approve", member)):
+        job = run_here(answer_question(job_id=job.pk, answer=answer, caller=Caller(user)).pk)
+
+    text = visible_text(reviewer_client.get(thread_of(job)))
+
+    assert "refund Approved by member order A7 amount 1 Result refunded 1" in text

@@ -76,6 +76,9 @@ def _after_results(held: list[Any], given: Any, results: Iterator[ToolMessage], 
     said = conversation_in({"messages": given}) or ()
     answered = {getattr(message, "tool_call_id", None) for message in (*held, *said)}
     finished = {each.tool_call_id: each for each in results}
+    new = given if isinstance(given, list) else [given]
+    # The input may itself remove a call's message, or replace it with one that has no calls.
+    gone = [each.get("id") for each in new if isinstance(each, dict) and not each.get("tool_calls")]
     whole, missing = list[Any](), list[Any]()
     for message in held:
         if not isinstance(message, ToolMessage):
@@ -86,9 +89,8 @@ def _after_results(held: list[Any], given: Any, results: Iterator[ToolMessage], 
             finished.get(call["id"])
             or ToolMessage(text, tool_call_id=call["id"], name=call["name"], status="error")
             for call in (message.tool_calls if isinstance(message, AIMessage) else ())
-            if call["id"] and call["id"] not in answered
+            if call["id"] and call["id"] not in answered and not (message.id and message.id in gone)
         ]
-    new = given if isinstance(given, list) else [given]
     if len(whole) > len(held):  # Other messages have followed such a call.
         return Overwrite(add_messages([*whole, *missing], new))
     return [*missing, *new] if missing else given

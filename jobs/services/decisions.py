@@ -125,7 +125,8 @@ def admit(thread: Thread, job: Job) -> None:
         if not any("answers" in each.options for each in under_way):
             answers = answers_given(earlier) | answers
         job.options["answers"] = answers
-        take_answers(job, asked)
+        # A delayed run does not take a waiting job's place, and only its question can end the wait.
+        take_answers(job, asked.filter(deadline=None) if job.start_after else asked)
 
 
 def answers_given(questions: QuerySet[Question]) -> dict[str, Any]:
@@ -206,6 +207,9 @@ def _check_is_no_twin(job: Job, under_way: list[Job]) -> None:
     """Queued behind the same request, it would pass a breakpoint that nobody has seen."""
     for other in under_way:
         is_same = other.options.get("input_kind") == job.options["input_kind"]
+        starts = {each.options.get("checkpoint", {}).get("checkpoint_id") for each in (job, other)}
+        if len(starts - {None}) > 1:
+            continue  # Two branches.
         if is_same and other.input == job.input and not (job.start_after or other.start_after):
             who = asker_of(other).name
             raise Conflict(f"The thread was already resumed by {who}, with run {other.pk}.")

@@ -19,6 +19,7 @@ from jobs.lib.jsonable import to_jsonable
 from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import (
+    ActionKind,
     Job,
     MultitaskStrategy,
     Question,
@@ -184,12 +185,18 @@ def undo_turn(job: Job) -> None:
 
 def _reopen_questions(job: Job) -> None:
     """Those that its turn closed, if it has left the thread where they were asked."""
+    assert job.thread_id
     others = Job.objects.filter(thread=job.thread_id, left_thread=False, started_at__isnull=False)
     newest_first = others.exclude(pk=job.pk).order_by("-queued_at")
     recent = newest_first.only("thread", "options", "queued_at", "status")[:MOST_FALSE_STARTS]
     last = next((j for j in recent if j.status == JobStatus.COMPLETED or has_progress(j)), None)
-    has_closed = job.lane or "answers" in job.options
-    if has_closed and last and last.queued_at < job.queued_at and stopped_at_question(last):
+    # Behind a job that is at work, the questions are that job's.
+    has_closed = job.lane or (
+        "answers" in job.options and not unfinished_jobs(job.thread_id).filter(_AT_WORK).exists()
+    )
+    if not (has_closed and last and last.queued_at < job.queued_at and stopped_at_question(last)):
+        return
+    if not last.actions.filter(kind=ActionKind.CANCELLED).exists():  # Or a person dropped them.
         asked = last.questions.filter(deadline=None)
         asked.update(closed_at=None, outcome="", answer=None, answered_by=None)
 

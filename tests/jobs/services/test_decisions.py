@@ -12,6 +12,7 @@ from jobs.messages import conversation_in, last_reply
 from jobs.models import Job, Question, Thread
 from jobs.runtime.inline import run_here
 from jobs.services.breakpoints import go_on, read_breakpoint
+from jobs.services.chats import stop_turn
 from jobs.services.control import abort_job
 from jobs.services.permissions import Caller
 from jobs.services.questions import answer_question
@@ -268,3 +269,55 @@ def test_a_turn_that_was_cancelled_before_it_began_is_retried_with_its_message(s
     job = run_here(retry_turn(job_id=cancelled, caller=Caller(member)).pk)
 
     assert [each.text for each in conversation_in(job.output)][2:] == ["More", "Reply 2."]
+
+
+def test_a_delayed_answer_does_not_leave_a_job_waiting_for_nothing(say, run, refunds, post):
+    first = say("support", "Never mind")
+    waiting = run("support", protocol.say("Refund"), thread_id=first.thread_id)
+
+    post(first, command={"resume": APPROVE}, after_seconds=999)
+
+    assert len(waiting.open_questions) == 1
+
+
+def test_a_question_that_was_stopped_stays_closed(say, refunds, post, member):
+    asked = say("support", "Refund")
+    stop_turn(job_id=asked.pk, caller=Caller(member))
+
+    abort_job(job_id=post(asked, input=protocol.say("Hi")).json()["run_id"], **_as(asked))
+
+    assert asked.open_questions == []
+
+
+def test_cancelling_one_answer_reopens_no_question_that_another_is_running(
+    say, refunds, post, openai_server
+):
+    calls = [("refund", {"order": "A7", "amount": amount}) for amount in (1, 900)]
+    openai_server.script(Reply(tool_calls=calls))
+    asked = say("support_per_call", "Refund")
+    answers = [{each.interrupt_id: {"type": "approve"}} for each in asked.open_questions]
+    _, second = (post(asked, command={"resume": each}).json()["run_id"] for each in answers)
+
+    abort_job(job_id=second, **_as(asked))
+
+    assert asked.open_questions == []
+    assert (len(refunds.paid()), Question.objects.filter(closed_at=None).count()) == (1, 1)
+
+
+def test_branches_from_two_checkpoints_can_be_queued_together(say, post):
+    first = say("counter", "Hi")
+    starts = (first.checkpoint_id, say(first, "More").checkpoint_id, first.checkpoint_id)
+
+    replies = [post(first, checkpoint={"checkpoint_id": start}) for start in starts]
+
+    assert [reply.status_code for reply in replies] == [200, 200, 409]
+
+
+@pytest.mark.parametrize("kind", ["remove", "ai"])
+def test_a_call_that_the_client_takes_out_gets_no_result(say, refunds, kind):
+    asked = say("support", "Refund")
+    taken_out = {"type": kind, "id": conversation_in(asked.output)[-1].id, "content": ""}
+
+    job = say(asked, {"messages": [taken_out, ["user", "Never mind"]]})
+
+    assert (job.status, results_in(job)) == ("completed", [])

@@ -274,7 +274,8 @@ OTHERS = {
         DELETE /threads/*/runs/*, POST /jobs/*/cancel, POST /jobs/*/pause, POST /runs/cancel,
         POST /threads/*/runs/*/cancel, POST /threads/prune,
         bulk accessattempt cleanup_expired_attempts, bulk apitoken revoke, bulk job cancel,
-        bulk job pause, button cancel, button pause, button stop, page /admin/jobs/job/*/delete/
+        bulk job pause, button cancel, button pause, button stop, page /admin/jobs/job/*/delete/,
+        POST /app-users/erase, page /admin/jobs/thread/erase-app-user/
     """,
     "it stores what it is given, and lets nothing run": """
         PATCH /assistants/*, PATCH /runs/crons/*, PATCH /threads/*, POST /assistants/*/latest,

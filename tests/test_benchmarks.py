@@ -12,8 +12,11 @@ def test_every_benchmark_loads_before_django_is_set_up(tmp_path):
     names = [f"tests.benchmarks.{file.stem}" for file in files if not file.stem.startswith("peer_")]
     command = [sys.executable, "-c", f"import {', '.join(names)}"]
 
+    # A benchmark's graph may make its client as it is imported.
+    model = {"OPENAI_API_KEY": "unused", "OPENAI_BASE_URL": "http://127.0.0.1:9"}
+
     result = subprocess.run(
-        command, env=clean_environment(tmp_path), cwd=ROOT, capture_output=True, text=True
+        command, env=clean_environment(tmp_path) | model, cwd=ROOT, capture_output=True, text=True
     )
 
     assert result.returncode == 0, result.stderr

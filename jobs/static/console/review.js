@@ -2,6 +2,7 @@
 "use strict";
 
 const RENEW_MS = 30_000;
+const REPEAT_MS = 1000;
 const decision = document.getElementById("decision");
 const openEditor = () => document.querySelector(".editor:not([hidden])");
 
@@ -25,6 +26,15 @@ function score(digit) {
   (next.querySelector(":checked") ?? next.querySelector("input")).focus();
 }
 
+/** A key that is tapped twice may land on the next item, which nobody has seen. */
+function repeatsOnAnotherItem(key) {
+  const last = JSON.parse(sessionStorage.lastVerdictKey ?? "{}");
+  const press = { key: key.toLowerCase(), page: location.pathname, at: Date.now() };
+  if (last.key === press.key && last.page !== press.page && press.at - last.at < REPEAT_MS) return true;
+  sessionStorage.lastVerdictKey = JSON.stringify(press);
+  return false;
+}
+
 function onKey(event) {
   if (event.target.closest(".sign-in")) return;
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) {
@@ -38,6 +48,8 @@ function onKey(event) {
     score(event.key);
   } else if (isShortcut(event) && openEditor() && /^[axs]$/i.test(event.key)) {
     event.stopPropagation(); // A stray key must not throw away a half-written correction.
+  } else if (isShortcut(event) && /^[ax]$/i.test(event.key) && repeatsOnAnotherItem(event.key)) {
+    event.stopPropagation();
   }
 }
 

@@ -103,6 +103,22 @@ def test_two_reviewers_never_collide_and_a_stale_form_loses_nothing(
     assert ReviewItem.objects.get(pk=first.pk).job.corrected_output is None
 
 
+def test_a_key_that_is_tapped_twice_does_not_decide_the_next_item(page_as, reviewer, queued):
+    items, page = [queued() for _ in range(2)], page_as(reviewer)
+    page.clock.set_fixed_time(1000)
+    page.goto(f"{QUEUE}{items[0].pk}/change/")
+    page.keyboard.press("a")
+    arrives_at(page, items[1])
+
+    page.keyboard.press("a")
+    page.clock.set_fixed_time(1002)
+    page.keyboard.press("x")
+
+    expect(page.get_by_text("Nothing to review")).to_be_visible()
+    verdicts = ReviewItem.objects.order_by("pk").values_list("verdict", flat=True)
+    assert list(verdicts) == ["approved", "rejected"]
+
+
 def test_a_click_on_approve_does_not_drop_a_correction(page_as, reviewer, queued):
     item, page = queued(input={"n": 1.0}, output={"text": "A", "b": " \r\n"}), page_as(reviewer)
     page.goto(f"{QUEUE}{item.pk}/change/")

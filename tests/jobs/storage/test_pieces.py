@@ -1,6 +1,7 @@
 import random
 from collections import defaultdict
 from datetime import timedelta
+from uuid import uuid4
 
 import pytest
 from django.db import connection, transaction
@@ -26,6 +27,12 @@ from tests.support.factories import JobFactory
 from tests.support.graphs import MANIFEST
 from tests.support.graphs.memoir import ACTS, prose
 from tests.support.tables import tables_holding
+
+
+def copy_of(thread, caller):
+    return threads.copy_thread(
+        caller=caller, thread_id=thread.pk, metadata={}, copy_id=uuid4(), ttl=None
+    )
 
 
 @pytest.fixture
@@ -117,7 +124,7 @@ def test_every_checkpoint_reads_back_as_from_langgraphs_own_saver(
             at = draw.choice(read_history(caller=caller, thread=on, limit=100))
             jobs.append(say(*plan, on=on, checkpoint=at.config["configurable"]))
         elif move == "copy":
-            live.append(threads.copy_thread(caller=caller, thread_id=on.pk, metadata={}))
+            live.append(copy_of(on, caller))
             copied[live[-1].checkpoint_key] = stored(on.checkpoint_key)
             assert stored(live[-1].checkpoint_key) == copied[live[-1].checkpoint_key]
         elif move == "edit":
@@ -187,7 +194,7 @@ def test_a_message_is_stored_once_and_reads_whole_everywhere(say, thread, caller
 
 def test_a_copy_outlives_the_erasure_of_its_original_and_lacks_its_later_text(say, thread, caller):
     say(["add", "shared"])
-    twin = threads.copy_thread(caller=caller, thread_id=thread.pk, metadata={})
+    twin = copy_of(thread, caller)
     later = say(["add", "private"])
 
     retention.erase_job(job_id=later.pk, caller=SYSTEM)
@@ -292,7 +299,7 @@ def test_jobs_are_deleted_without_joining_their_outputs(say, is_erased):
 
 def test_a_thread_that_cannot_be_swept_holds_up_no_other(say, thread, caller):
     say(["add", 1])
-    other = threads.copy_thread(caller=caller, thread_id=thread.pk, metadata={})
+    other = copy_of(thread, caller)
     Piece.objects.create(scope=other.checkpoint_key, digest=b"unused", body=b"<unused>", refs=[])
     with connection.cursor() as cursor:
         cursor.execute(

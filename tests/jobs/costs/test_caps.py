@@ -217,6 +217,8 @@ def test_a_cap_holds_across_worker_processes(stack, settings, openai_server, mem
     env = {"AGENTOPS_GRAPHS": MANIFEST, **openai_server.env}
     for _ in range(2):
         stack.worker("--slots", "2", env=env)
+    # It queues a job again that a worker passed over, as enough were waiting for the same cap.
+    stack.scheduler(env=env)
     wait_until(lambda: Worker.objects.count() == 2, timeout=PATIENCE)
 
     options = {"graph": "calls", "input": {"calls": 2}, "metadata": {"customer": "acme"}}

@@ -13,7 +13,7 @@ from observability.alerts import findings
 from observability.alerts.levels import MEASURES
 from observability.alerts.models import FIRING, Alert, Hit, Kind, Rule
 from observability.alerts.notices import Event, Notice, job_link, page_link, send_notice
-from observability.alerts.scope import is_window_entered, window_start
+from observability.alerts.scope import window_start
 from observability.alerts.services import (
     MOST_DETAILS,
     MOST_JOBS,
@@ -24,6 +24,7 @@ from observability.alerts.services import (
 from observability.alerts.signals import job_tagged
 from observability.alerts.wording import counted, the_last
 from observability.ledger.recording import record_again
+from observability.ledger.selection import is_filled
 
 # How long a first finding waits for the rest of its burst.
 GATHER = timedelta(seconds=10)
@@ -78,7 +79,7 @@ def _check(rule: Rule, now: datetime) -> None:
 
 
 def _check_level(rule: Rule, alert: Alert | None, now: datetime) -> None:
-    if alert and rule.kind in _SUMMED and not is_window_entered(rule, now):
+    if alert and rule.kind in _SUMMED and not is_filled(since=window_start(rule, now)):
         rule.turning_since = None  # A part of the window would look like a recovery.
         return
     reading = MEASURES[rule.kind](rule, now)

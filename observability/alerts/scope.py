@@ -5,7 +5,6 @@ from datetime import datetime, timedelta
 from django.db.models import Q
 
 from jobs.models import Purpose
-from jobs.search.models import Sweep
 from observability.alerts.models import Rule
 from observability.ledger.models import Entry
 from observability.ledger.sums import Entries
@@ -31,8 +30,3 @@ def entries_in_scope(rule: Rule) -> Entries:
 
 def entries_in_window(rule: Rule, at: datetime) -> Entries:
     return entries_in_scope(rule).filter(finished_at__range=(window_start(rule, at), at))
-
-
-def is_window_entered(rule: Rule, at: datetime) -> bool:
-    """After an upgrade, the scheduler enters the stored jobs in the ledger, newest first."""
-    return not Sweep.objects.exclude(created_before__lt=window_start(rule, at)).exists()

@@ -20,9 +20,10 @@ def anonymise(*, instance: Job, **kwargs: Any) -> None:
     if not counts_in_ledger(instance):
         return
     row = Entry.objects.filter(job=instance)
-    if not row.exists():
+    cause = row.values_list("cause", "cause_details")
+    if (found := cause.first()) is None:
         record_again(job_ids=[instance.pk])
-    key, details = row.values_list("cause", "cause_details").get()
+    key, details = found or cause.get()
     wordless = {"cause_details": details | {"message": ""}} if details else {}
     row.update(job=None, owner=None, app_user="", groups={}, label_terms=[], **wordless)
     same_cause = Entry.objects.exclude(cause="").filter(cause=key)

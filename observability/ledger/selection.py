@@ -4,6 +4,7 @@ A job that is gone still passes those on what its entry has kept, such as its gr
 """
 
 from dataclasses import dataclass
+from datetime import datetime
 
 from django.db.models import Q, QuerySet
 
@@ -29,9 +30,9 @@ class Selected:
     is_limited: bool = False
 
 
-def is_filled() -> bool:
-    """False after an upgrade, until the scheduler has gone through the stored jobs."""
-    return not Sweep.objects.exists()
+def is_filled(*, since: datetime | None = None) -> bool:
+    """False after an upgrade, until the scheduler has gone back that far, or through all jobs."""
+    return not Sweep.objects.exclude(Q(created_before__lt=since) if since else Q()).exists()
 
 
 def select_entries(filters: Filters) -> Selected:

@@ -30,7 +30,7 @@ from jobs.services.decisions import breakpoint_id, continuation_of
 from jobs.services.imported import check_ran_here
 from jobs.services.permissions import is_admin
 from jobs.services.replays import continue_job, next_budget, rerun_job, retry_turn, turn_of
-from jobs.services.retention import erase_job
+from jobs.services.retention import erase_job, erasure_of
 from jobs.services.submission import submit_job
 from jobs.states import ErrorCode, JobStatus
 
@@ -137,12 +137,13 @@ def erase(request: HttpRequest, job_id: UUID) -> HttpResponse:
         raise PermissionDenied
     job = get_object_or_404(Job, pk=job_id)
     if request.method != "POST":
-        return page(request, "job/erase", title="Erase this job?", job=job)
+        others = erasure_of(job).beyond(erasure_of(job, alone=True))
+        return page(request, "job/erase", title="Erase this job?", job=job, others=others)
     try:
         with transaction.atomic():
             # The log names it by graph and id, and so keeps none of its text.
             LogEntry.objects.log_actions(user_of(request).pk, [job], DELETION)
-            erase_job(job_id=job.pk, caller=caller_of(request))
+            erase_job(job_id=job.pk, caller=caller_of(request), alone="alone" in request.POST)
     except DomainError as error:
         messages.error(request, error.message)
         return _to_page_of(job)

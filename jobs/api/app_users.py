@@ -21,8 +21,8 @@ class EraseAppUserSerializer(RequestSerializer):
 
 
 class SharedRowSerializer(serializers.Serializer):
-    kind = serializers.CharField(help_text="thread, assistant or cron")
-    id = serializers.UUIDField()
+    kind = serializers.CharField(help_text="thread, assistant, cron or namespace")
+    id = serializers.CharField(help_text="A UUID, or a namespace's labels with slashes between.")
     is_cut_back = serializers.BooleanField(help_text="Erasing shortens it, and does not delete it.")
     others_turns = serializers.IntegerField()
     others_crons = serializers.IntegerField()

@@ -34,6 +34,7 @@ def open_store(
     of_all_app_users: bool = False,
     may_get: MayGet | None = None,
     identity: str = "",
+    job_id: str = "",
 ) -> Store:
     """With the `identity` of its app user, it has what the manifest's app has written for them."""
     config = server_config().store
@@ -49,7 +50,7 @@ def open_store(
     is_theirs = scope.startswith(APP_USER_PREFIX) and scope == store_scope(None, identity)
     named = identity if is_theirs and server_config().http.app else ""
     reach = StoreReach(scope, shared_namespaces(), of_all_app_users, may_get, named)
-    return Store(reach, index=index, ttl=ttl, before_write=before_write)
+    return Store(reach, index=index, ttl=ttl, before_write=before_write, job_id=job_id)
 
 
 def shared_namespaces() -> dict[str, bool]:

@@ -47,6 +47,7 @@ class StoreItem(models.Model):
     written_by = models.CharField(
         max_length=64, blank=True, db_default="", help_text="The scope of a shared item's writer."
     )
+    job_id = models.UUIDField(null=True, blank=True, help_text="The job that last wrote it.")
     # The labels, each followed by a dot. In C order, for prefix searches.
     namespace = models.TextField(db_collation="C")
     key = models.TextField()
@@ -71,6 +72,9 @@ class StoreItem(models.Model):
             ),
             models.Index(
                 name="store_item_writer", fields=("written_by",), condition=~Q(written_by="")
+            ),
+            models.Index(
+                name="store_item_job", fields=("job_id",), condition=Q(job_id__isnull=False)
             ),
             # For a request that an `auth` handler lets into every app user's store.
             models.Index(

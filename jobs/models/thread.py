@@ -2,6 +2,7 @@ import uuid
 from base64 import urlsafe_b64encode
 from datetime import timedelta
 
+from django.contrib.postgres.fields import ArrayField
 from django.contrib.postgres.indexes import GinIndex, HashIndex, OpClass
 from django.db import models
 from django.db.models import Q
@@ -91,6 +92,13 @@ class Thread(Owned):
         related_name="+",
         help_text="The thread whose `RemoteGraph` node made it, and with which it goes.",
     )
+    copy_of = ArrayField(
+        models.UUIDField(),
+        default=list,
+        db_default=[],
+        blank=True,
+        help_text="The thread that it was copied from, and that one's sources.",
+    )
 
     class Meta:
         indexes = (
@@ -132,6 +140,7 @@ class Thread(Owned):
             models.Index(
                 name="thread_to_sweep", fields=("id",), condition=Q(has_unused_pieces=True)
             ),
+            GinIndex(name="thread_copy_of", fields=("copy_of",), condition=~Q(copy_of=[])),
             GinIndex(OpClass("metadata", "jsonb_path_ops"), name="thread_metadata"),
             # Every search reads the whole list of pending insertions, so it is kept short (in kB).
             GinIndex(

@@ -35,7 +35,7 @@ from jobs.models.store_item import APP_ACCOUNT
 from jobs.runtime import own_address
 from jobs.runtime.current import current_job
 from jobs.runtime.recorder import Recorder
-from jobs.services.permissions import Caller, owner_of
+from jobs.services.permissions import Caller, app_user_in
 
 _NEW_RUN = re.compile(r"/runs(/wait|/stream|/batch)?$")
 
@@ -140,9 +140,7 @@ def _account() -> Caller:
 def _caller_of(job: Job) -> Caller | None:
     if job.purpose == Purpose.EVAL:
         return None
-    if job.works_for != job.app_user:
-        return Caller(app_user_details={"identity": job.works_for})
     if job.app_user:
-        return owner_of(job)
+        return app_user_in(job, job.works_for)
     owner = User.objects.filter(pk=job.owner_id or 0, is_active=True).first()
     return Caller(owner) if owner else None

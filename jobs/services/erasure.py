@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from uuid import UUID
 
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from jobs import signals
 from jobs.costs.cap_refusals import forget_subjects
@@ -15,7 +15,7 @@ from jobs.costs.models import CapScope
 from jobs.costs.subjects import Kind, Subject
 from jobs.errors import Conflict, Forbidden, InvalidInput, NotFound
 from jobs.models import Action, Assistant, AssistantVersion, Cron, Guest, Job, StoreItem, Thread
-from jobs.models.store_item import APP_ACCOUNT, cache_scope, store_scope
+from jobs.models.store_item import APP_ACCOUNT, APP_SCOPE, cache_scope, store_scope
 from jobs.services.assistants import cancel_runs_of
 from jobs.services.control import abort_job
 from jobs.services.guest_erasure import erase_guest, jobs_after, undo_version
@@ -24,18 +24,21 @@ from jobs.services.permissions import SYSTEM, Caller, is_admin
 from jobs.services.retention import erase_jobs, erase_thread
 from jobs.services.store_items import items_naming, items_of
 from jobs.states import ACTIVE_STATUSES
+from jobs.storage.namespaces import split
 
 # The user may still be signed in, and make more while the rest is erased.
 MOST_PASSES = 3
 ERASED = "(erased)"
+# By these keys of its metadata, the manifest's app says for whom it has made a thread or a run.
+USER_KEYS = ("owner", "user_id")
 
 
 @dataclass(frozen=True)
 class SharedRow:
-    """A thread, assistant or cron that cannot be erased without a loss to somebody else."""
+    """A thread, assistant, cron or namespace whose erasure may be a loss to somebody else."""
 
     kind: str
-    id: UUID
+    id: UUID | str
     is_cut_back: bool = False
     others_turns: int = 0
     others_crons: int = 0
@@ -58,21 +61,36 @@ class Belongings:
 
 
 class _Rows:
-    """What erasing them reaches, but for the threads, assistants and crons that are `kept`."""
+    """What erasing them reaches, but for the shared rows that are `spared`."""
 
-    def __init__(self, identity: str, kept: Collection[UUID] = ()) -> None:
+    def __init__(self, identity: str, spared: Collection[UUID | str] = ()) -> None:
         self.identity, own = identity, Q(app_user=identity)
-        self.jobs = Job.objects.filter(own)
+        kept = [each for each in spared if isinstance(each, UUID)]
+        self._is_own_thread = own | _made_for(identity, "metadata")
+        # A deleted thread has lost its metadata, and a stateless run's never had any.
+        is_alone = Q(left_thread=True) | Q(options__has_key="is_stateless")
+        of_app = _made_for(identity, "metadata") | _made_for(identity, "thread_metadata")
+        self.jobs = Job.objects.filter(own | (is_alone & of_app))
         # These are not their own, as a sender can name anybody. But they may tell of the user.
         self.traces = traces_naming(identity)
         self.guests = Guest.objects.filter(own).exclude(thread__in=kept)
         self.versions = AssistantVersion.objects.filter(guest=identity)
         copies = self.guests.filter(is_source=True, left_at=None).values_list("thread", flat=True)
-        self.threads = Thread.objects.filter(own | Q(pk__in=list(copies))).exclude(pk__in=kept)
+        self.threads = Thread.objects.filter(self._is_own_thread | Q(pk__in=list(copies)))
+        self.threads = self.threads.exclude(pk__in=kept)
         self.assistants = Assistant.objects.filter(own).exclude(pk__in=kept)
         self.crons = Cron.objects.filter(own | Q(earlier_app_users__contains=[identity]))
         self.crons = self.crons.exclude(pk__in=kept)
-        self.items: list[QuerySet[StoreItem]] = [items_of(identity), items_naming(identity)]
+        named = items_naming(identity)
+        # A user may have chosen the name of one of the app's own namespaces, such as "settings".
+        of_apps = named.filter(scope=APP_SCOPE).values_list("namespace", flat=True).distinct()
+        shown = {each: "/".join(split(each)) for each in of_apps}
+        self._namespaces = sorted(set(shown.values()).difference(spared))
+        left = [each for each, name in shown.items() if name in spared]
+        self.items: list[QuerySet[StoreItem]] = [
+            items_of(identity),
+            named.exclude(scope=APP_SCOPE, namespace__in=left),
+        ]
 
     def count(self) -> Belongings:
         return Belongings(
@@ -92,11 +110,12 @@ class _Rows:
         jobs = Job.objects.filter(thread__in=self.threads).exclude(own | Q(app_user=APP_ACCOUNT))
         turns = Counter(jobs.values_list("thread", flat=True))
         # An edit, a copied turn and a pruned one have no job to count.
-        visited = self.threads.filter(~own | Q(guests__spoke_at__isnull=False))
+        speakers = Guest.objects.filter(~own, thread=OuterRef("pk"), spoke_at__isnull=False)
+        visited = self.threads.filter(~self._is_own_thread | Q(Exists(speakers)))
         deleted = {*turns, *on_thread, *visited.values_list("pk", flat=True)}
         cut: Counter[UUID] = Counter()
         heard = self.guests.exclude(spoke_at=None, is_source=False)
-        for guest in heard.exclude(thread__in=deleted):
+        for guest in heard.exclude(thread__in=self.threads):
             cut[guest.thread_id] += jobs_after(guest).exclude(own).count()
         of_assistant = Counter(
             crons.filter(assistant__in=self.assistants).values_list("assistant", flat=True)
@@ -107,7 +126,13 @@ class _Rows:
             *(SharedRow("thread", pk, False, turns[pk], on_thread[pk]) for pk in sorted(deleted)),
             *(SharedRow("assistant", pk, others_crons=n) for pk, n in of_assistant.items()),
             *(SharedRow("cron", pk, others_crons=1) for pk in co_written),
+            *(SharedRow("namespace", each) for each in self._namespaces),
         ]
+
+
+def _made_for(identity: str, field: str) -> Q:
+    named = [Q(**{f"{field}__contains": {key: identity}}) for key in USER_KEYS]
+    return Q(Q(*named, _connector=Q.OR), app_user=APP_ACCOUNT)
 
 
 def belongings_of(*, identity: str, caller: Caller) -> Belongings:
@@ -142,8 +167,8 @@ def erase_app_user(*, identity: str, caller: Caller, shared: str | None = None) 
 def _what_else_would_go(rows: list[SharedRow]) -> str:
     kinds = ", ".join(f"{kind}s: {n}" for kind, n in Counter(row.kind for row in rows).items())
     return (
-        f"Other people's data would go with what this user shares ({kinds}), including "
-        f"{sum(row.others_turns for row in rows)} of their turns. A dry run lists it. "
+        f"Other people's data, or your app's, would go with what this user shares ({kinds}), "
+        f"including {sum(row.others_turns for row in rows)} of their turns. A dry run lists it. "
         "Say whether to erase or to keep what is shared."
     )
 
@@ -156,7 +181,8 @@ def _erase_rows(rows: _Rows, caller: Caller) -> None:
     spoken_in = rows.guests.filter(spoke_at__isnull=False, left_at=None).values_list("thread")
     changed = [pk for (pk,) in (*rows.threads.values_list("pk"), *spoken_in)]
     unfinished = Job.objects.filter(
-        own | Q(thread__in=changed) | Q(thread__parent__in=changed), status__in=ACTIVE_STATUSES
+        Q(pk__in=rows.jobs) | Q(thread__in=changed) | Q(thread__parent__in=changed),
+        status__in=ACTIVE_STATUSES,
     )
     # Newest first, or each would get its thread's turn before it is cancelled.
     for job_id in unfinished.order_by("-created_at").values_list("pk", flat=True):

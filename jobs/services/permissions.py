@@ -84,11 +84,13 @@ SYSTEM = Caller()
 
 
 def owner_of(job: Job) -> Caller:
-    if job.app_user:
-        details = job.options.get("user", {}) | {"identity": job.app_user}
-        # The gate let them start the job on its thread, which may be another's.
-        return Caller(None, details, {Thread(pk=job.thread_id)} if job.thread_id else set())
-    return Caller(job.owner)
+    return app_user_in(job, job.app_user) if job.app_user else Caller(job.owner)
+
+
+def app_user_in(job: Job, identity: str) -> Caller:
+    details = job.options.get("user", {}) | {"identity": identity}
+    # The gate let them start the job on its thread, which may be another's.
+    return Caller(None, details, {Thread(pk=job.thread_id)} if job.thread_id else set())
 
 
 def _owned_by(user_id: int | None, app_user: str) -> Q:

@@ -9,9 +9,10 @@ from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import Exists, F, JSONField, OuterRef, Q, QuerySet
+from django.db.models import Exists, F, JSONField, OuterRef, Q, QuerySet, TextField
 from django.db.models.expressions import CombinedExpression
-from django.db.models.functions import JSONObject
+from django.db.models.fields.json import KT
+from django.db.models.functions import Coalesce, JSONObject
 from django.utils import timezone
 
 from jobs import signals
@@ -61,6 +62,24 @@ class Pruned:
     contents: int
 
 
+@dataclass(frozen=True)
+class Erasure:
+    """All that goes with a job, because it repeats what the job said."""
+
+    jobs: QuerySet[Job]
+    threads: list[UUID]
+    items: QuerySet[StoreItem]
+
+    def beyond(self, less: "Erasure") -> dict[str, int]:
+        """How many more of each kind, for the kinds of which there are more."""
+        counts = {
+            "job": self.jobs.count() - less.jobs.count(),
+            "thread": len(self.threads) - len(less.threads),
+            "store item": self.items.count() - less.items.count(),
+        }
+        return {kind: count for kind, count in counts.items() if count}
+
+
 def prune() -> Pruned:
     """Safe to stop, to repeat, and to run twice at once."""
     if (days := settings.AGENTOPS_KEEP_UNUSED_THREADS_DAYS) > 0:
@@ -103,18 +122,41 @@ def jobs_with_expired_contents() -> QuerySet[Job]:
 
 
 @transaction.atomic
-def erase_job(*, job_id: UUID, caller: Caller) -> None:
-    """Delete the job with its checkpoints, trace, summary, feedback, reviews and messages.
-
-    A thread's later turns repeat what a job said, so its job goes with the whole thread.
-    """
+def erase_job(*, job_id: UUID, caller: Caller, alone: bool = False) -> None:
+    """Delete the job with its checkpoints, trace, summary, feedback, reviews and messages."""
     if caller != SYSTEM and not is_admin(caller.user):
         raise Forbidden("Only an admin may erase a job.")
     job = Job.objects.only("thread", "replay_of", "created_at").get(pk=job_id)
-    if job.thread_id:
-        erase_thread(job.thread_id)
-    else:
-        erase_jobs(Job.objects.filter(pk__in=[each.pk for each in (job, *records_of(job))]))
+    erasure = erasure_of(job, alone=alone)
+    erase_jobs(erasure.jobs, erasure.threads)
+    erasure.items.delete()
+
+
+def erasure_of(job: Job, *, alone: bool = False) -> Erasure:
+    """Later turns repeat a job, so its thread always goes with it.
+
+    Unless it goes `alone`, so do that thread's copies, all replays, and what any of them stored.
+    """
+    job_ids: set[UUID] = set()
+    threads: set[UUID] = set()
+    found = {each.pk: each.thread_id for each in (job, *records_of(job))}
+    while found:
+        job_ids |= found.keys()
+        new = {each for each in found.values() if each} - threads
+        while new:
+            threads |= new
+            # The first condition on `copy_of` is that of its index.
+            copies = Q() if alone else ~Q(copy_of=[]) & Q(copy_of__overlap=list(new))
+            repeating = Thread.objects.filter(Q(parent__in=new) | copies)
+            new = set(repeating.values_list("pk", flat=True)) - threads
+        replays = Q() if alone else Q(replay_of__in=list(found))
+        later = Job.objects.filter(Q(thread__in=threads) | replays).exclude(pk__in=job_ids)
+        found = dict(later.values_list("pk", "thread"))
+    return Erasure(
+        jobs=Job.objects.filter(Q(pk__in=job_ids) | Q(thread__in=threads)),
+        threads=sorted(threads),
+        items=StoreItem.objects.filter(job_id__in=() if alone else job_ids),
+    )
 
 
 def erase_thread(thread_id: UUID) -> None:
@@ -128,7 +170,7 @@ def erase_jobs(chosen: QuerySet[Job], threads: Sequence[UUID] = ()) -> None:
     jobs = list(chosen.defer("output").select_for_update(no_key=True).order_by("created_at"))
     for job in jobs:
         if not job.is_final:
-            which = f"The thread's job {job.pk}" if threads and len(jobs) > 1 else "The job"
+            which = f"Job {job.pk}" if len(jobs) > 1 else "The job"
             raise Conflict(f"{which} is {job.status}. Cancel it before you erase it.")
     if threads and not (all(map(clear_thread, threads)) and chosen.count() == len(jobs)):
         raise Conflict("The thread has just got a new job. Try again.")
@@ -215,7 +257,8 @@ def _drop_contents(job_ids: Sequence[UUID]) -> None:
     closed = Question.objects.filter(job__in=job_ids, closed_at__isnull=False)
     closed.update(value=None, answer=None, answer_schema=None)
     # Only the identity stays of what `auth` said, which may hold credentials.
-    user = JSONObject(user=JSONObject(identity="app_user"))
+    identity = Coalesce(KT("options__user__identity"), "app_user", output_field=TextField())
+    user = JSONObject(user=JSONObject(identity=identity))
     Job.objects.filter(pk__in=job_ids).exclude(app_user="").update(
         options=CombinedExpression(F("options"), "||", user, JSONField())
     )

@@ -137,6 +137,7 @@ def duplicate_thread(
     ttl = TTL(thread.ttl_minutes, thread.on_expiry)
     twin = new_thread(Caller(thread.owner), thread_id=copy_id, ttl=ttl)
     twin.app_user, twin.metadata = app_user or thread.app_user, thread.metadata
+    twin.copy_of = [*thread.copy_of, thread.pk]
     written = as_last_written(thread) if with_state else thread
     twin.graph, twin.config, twin.private_to = written.graph, written.config, thread.private_to
     if with_state:

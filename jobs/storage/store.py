@@ -61,7 +61,7 @@ _TESTS = {"$eq": f"{_FOUND} = {_GIVEN}", "$ne": f"{_FOUND} IS DISTINCT FROM {_GI
 # Past this many tests, a row's value is unpacked once for all of them, and not once for each.
 _FEW_TESTS = 4
 _REPLACED_FIELDS = (
-    *("value", "vectors", "embedded_by", "written_by"),
+    *("value", "vectors", "embedded_by", "written_by", "job_id"),
     *("ttl", "expires_at", "updated_at"),
 )
 # Jobs are claimed and ended through the same pool, which slow searches must not use up.
@@ -112,10 +112,11 @@ class Store(BaseStore):
         index: SemanticIndex | None = None,
         ttl: TTLConfig | None = None,
         before_write: Callable[[], None] | None = None,
+        job_id: str = "",
     ) -> None:
         """`before_write` is a job's check of its lease. A job also waits out an outage."""
         self._reach, self._index, self.ttl_config = reach, index, ttl
-        self._before_write = before_write
+        self._before_write, self._job_id = before_write, job_id
 
     def batch(self, ops: Iterable[Op]) -> list[Result]:
         ops = list(ops)
@@ -202,7 +203,7 @@ class Store(BaseStore):
         return Item(**_item_fields(self._refreshed([row], op)[0])) if row else None
 
     def _new_item(self, op: PutOp, vectors: bytes) -> StoreItem:
-        item = StoreItem(value=to_own_json(op.value), **_address(op))
+        item = StoreItem(value=to_own_json(op.value), job_id=self._job_id or None, **_address(op))
         if len(f"{item.namespace}{item.key}".encode()) > LONGEST_ADDRESS_BYTES:
             raise StoreInputError(
                 f"A namespace and a key may have {LONGEST_ADDRESS_BYTES:,} bytes together."

@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager
 from contextvars import Context
+from datetime import timedelta
 from types import SimpleNamespace
 from urllib.error import HTTPError
 from urllib.request import Request, urlopen
@@ -16,6 +17,7 @@ from urllib.request import Request, urlopen
 import httpx
 import pytest
 from asgiref.sync import sync_to_async
+from django.utils import timezone
 from langchain_openai import ChatOpenAI
 from langgraph.graph import StateGraph
 from langgraph_sdk import Auth, get_client, get_sync_client
@@ -44,6 +46,8 @@ from jobs.runtime.inline import run_here
 from jobs.services.app_auth import handlers
 from jobs.services.erasure import erase_app_user
 from jobs.services.permissions import SYSTEM
+from jobs.services.replays import replay_job
+from jobs.services.retention import erase_job, prune
 from tests.support.agents import web_app
 from tests.support.graphs import chat, doubtful
 from tests.support.protocol import say
@@ -356,6 +360,11 @@ def test_a_graph_reaches_only_what_the_user_that_it_works_for_does(serve):
     assert reach(site.as_app("POST", f"/threads/{apps}/runs", body)) == {anns, bobs, apps}
     assert Job.objects.count() == 3
 
+    Job.objects.update(finished_at=timezone.now() - timedelta(days=15))
+    prune()
+    replay = replay_job(job_id=Job.objects.get(thread=anns, app_user=APP_ACCOUNT).pk, caller=SYSTEM)
+    assert apps not in run_here(replay.pk).output["in process"]
+
     def search():
         statuses.append(get_sync_client(url=site.url).http.client.post("/threads/count", json={}))
 
@@ -422,13 +431,31 @@ def test_what_the_app_writes_under_a_users_name_is_for_their_runs_and_erased_wit
         assert ctx.user.identity in value["namespace"] or ctx.action == "search"
 
     assert item_of(site, "ann.plan", ANN) == "app"
-    assert erase_app_user(identity="ann", caller=SYSTEM).store_items == 2
+    assert erase_app_user(identity="ann", caller=SYSTEM, shared="erase").store_items == 2
     assert run(impostor) == []
     assert item_of(site, "notes.bob", impostor) is None
     assert sorted(StoreItem.objects.values_list("namespace", flat=True)) == [
         "notes.bob.",
         "settings.",
     ]
+
+
+def test_the_items_that_a_job_was_the_last_to_write_are_erased_with_it(serve, admin_client):
+    async def remember(state, runtime):
+        for name in ("by_store", "rewritten"):
+            await runtime.store.aput((name,), "k", {"by": "run"})
+        await get_client().store.put_item(["by_client"], "k", {"by": "run"})
+
+    site = serve()
+    site.module.factory = StateGraph(dict).add_node(remember).set_entry_point("remember")
+    made = site.post("/runs", json={"assistant_id": "factory", "input": {}}, headers=ANN)
+    job = run_here(made.json()["run_id"])
+    item_of(site, "rewritten", ANN, by="ann")
+    assert "2 store items" in admin_client.get(f"/admin/jobs/job/{job.pk}/delete/").text
+
+    erase_job(job_id=job.pk, caller=SYSTEM)
+
+    assert StoreItem.objects.get().value == {"by": "ann"}
 
 
 def test_a_user_neither_catches_nor_forges_an_item_by_putting_one_at_its_address(serve):

@@ -84,6 +84,7 @@ class Gate:
             of_all_app_users=is_shared,
             may_get=may_get,
             identity=self.caller.app_user if is_checked else "",
+            job_id=self.caller.job_id,
         )
 
     def get(

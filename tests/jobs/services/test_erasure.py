@@ -19,6 +19,7 @@ from evals.models import Example, Suggestion
 from jobs.errors import Conflict, LimitReached
 from jobs.graphs.stores import open_store
 from jobs.models import Action, Assistant, Cron, Guest, Job, StoreItem, Thread
+from jobs.models.store_item import APP_ACCOUNT, APP_SCOPE
 from jobs.outbox.models import Webhook, WebhookEvent
 from jobs.review.models import ReviewRule
 from jobs.services import retention
@@ -340,6 +341,36 @@ def test_unassigned_items_go_if_their_namespace_names_no_other_user(db):
         "bob.friends.ann.",
         "joann.facts.",
     }
+
+
+def test_what_the_app_has_made_for_them_goes_too(turn):
+    app = signed_in(APP_ACCOUNT)
+    for name, word in (("markann", "marktea"), ("markbob", "markcoffee")):
+        owned, deleted = (
+            create_thread(caller=app, metadata={key: name})[0] for key in ("owner", "user_id")
+        )
+        says(turn, owned, app, word), says(turn, owned, guest_of(owned, name), word)
+        says(turn, deleted, app, word)
+        delete_thread(caller=app, thread=deleted)
+        turn(None, "notes", caller=app, input={"notes": [word]}, metadata={"user_id": name})
+    before = leftovers(["markbob", "markcoffee"])
+
+    erase_app_user(identity="markann", caller=SYSTEM)
+
+    assert leftovers(["markann", "marktea"]) == {}
+    assert leftovers(["markbob", "markcoffee"]) == before
+
+
+def test_a_user_who_is_named_like_a_namespace_of_the_app_does_not_take_it_along(admin_client):
+    open_store(APP_SCOPE).put(("settings", "mail"), "k", {})
+    create_thread(caller=signed_in("settings"))
+
+    with pytest.raises(Conflict, match="namespaces: 1"):
+        erase_app_user(identity="settings", caller=SYSTEM)
+    assert "settings/mail" in admin_client.post(PAGE, {"identity": "settings"}).text
+    erase_app_user(identity="settings", caller=SYSTEM, shared="keep")
+
+    assert (Thread.objects.count(), StoreItem.objects.count()) == (0, 1)
 
 
 def test_only_an_admin_erases_and_only_someone_who_is_named(api, admin_user, reviewer, client):

@@ -8,9 +8,11 @@ from jobs.errors import Conflict
 from jobs.models import Job
 from jobs.outbox.services import enqueue
 from jobs.review.intake import give_feedback
+from jobs.runtime.inline import run_here
 from jobs.search.indexing import index_jobs
 from jobs.services import retention
 from jobs.services.permissions import SYSTEM, Caller
+from jobs.services.replays import replay_job
 from tests.support.tables import tables_holding
 
 SECRET = "only-in-this-job"
@@ -71,6 +73,32 @@ def test_an_erased_job_leaves_nothing_in_any_table(run, member):
     assert tables_holding(SECRET) == set()
     index_jobs()  # Its id waits there, to be taken out of the counts.
     assert tables_holding(job.pk) == set()
+
+
+def test_replays_go_with_their_job_and_one_that_is_unfinished_stops_the_erasure(run, member):
+    job = run("steps", {"text": SECRET})
+    replay = run_here(replay_job(job_id=job.pk, caller=Caller(member)).pk)
+    again = replay_job(job_id=replay.pk, caller=Caller(member))
+
+    with pytest.raises(Conflict, match=f"{again.pk} is queued"):
+        retention.erase_job(job_id=job.pk, caller=SYSTEM)
+    run_here(again.pk)
+    retention.erase_job(job_id=job.pk, caller=SYSTEM)
+
+    assert tables_holding(SECRET) == set()
+
+
+def test_an_admin_is_told_of_a_replay_and_can_keep_it(run, member, admin_client):
+    job = run("echo")
+    replay, page = (
+        replay_job(job_id=job.pk, caller=Caller(member)),
+        f"/admin/jobs/job/{job.pk}/delete/",
+    )
+
+    assert "erased too: 1 job." in admin_client.get(page).text
+    admin_client.post(page, {"alone": ""})
+
+    assert Job.objects.get() == replay
 
 
 def test_an_unfinished_job_cannot_be_erased(run):

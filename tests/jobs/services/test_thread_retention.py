@@ -16,7 +16,7 @@ from jobs.services import retention
 from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question
 from jobs.services.replays import replay_job
-from jobs.services.threads import TTL, create_thread
+from jobs.services.threads import TTL, create_thread, duplicate_thread
 from jobs.storage.checkpoint_history import list_checkpoints
 from tests.support.tables import tables_holding
 
@@ -77,6 +77,31 @@ def test_erasing_a_turn_erases_its_thread_and_leaves_no_text_in_any_table(marked
     retention.erase_job(job_id=thread.jobs.earliest("created_at").pk, caller=SYSTEM)
 
     assert leftovers([*marked, thread.pk]) == {}
+
+
+def test_erasing_a_turn_erases_its_replays_and_the_copies_of_its_thread(turn, thread, member):
+    first = turn(thread, "notes", input={"notes": ["marktea"]})
+    turn(thread, "notes", input={"notes": []})
+    replay = run_here(replay_job(job_id=first.pk, caller=Caller(member)).pk)
+    assert replay.thread != thread
+    between = duplicate_thread(Thread.objects.get(pk=thread.pk))
+    turn(duplicate_thread(between), "notes", input={"notes": []})
+    retention.erase_thread(between.pk)
+    other = turn(create_thread(caller=Caller(member))[0], "notes", input={"notes": []})
+
+    retention.erase_job(job_id=first.pk, caller=SYSTEM)
+
+    assert leftovers(["marktea"]) == {}
+    assert (Job.objects.get(), Thread.objects.get()) == (other, other.thread)
+
+
+def test_erasing_a_turn_of_a_copy_leaves_the_original(turn, thread):
+    first = turn(thread, "notes", input={"notes": ["tea"]})
+    twin = duplicate_thread(Thread.objects.get(pk=thread.pk))
+
+    retention.erase_job(job_id=turn(twin, "notes", input={"notes": []}).pk, caller=SYSTEM)
+
+    assert (Job.objects.get(), Thread.objects.get()) == (first, thread)
 
 
 def test_pruning_leaves_no_text_in_any_table_but_the_examples_that_were_kept_on_purpose(

@@ -3,6 +3,7 @@ from django.core.validators import RegexValidator
 from django.db import models
 from django.utils import timezone
 
+from jobs.triage.code.source_field import SourceField
 from jobs.triage.code.sources import without_credentials
 
 
@@ -27,7 +28,7 @@ class Repository(models.Model):
         ],
         help_text="What jobs give as their repository, such as shop or acme/shop.",
     )
-    source = models.CharField(max_length=1000, help_text="A git URL, or a folder on the worker.")
+    source = SourceField(max_length=1000, help_text="A git URL, or a folder on the worker.")
     is_limited = models.BooleanField(
         "limit to some users",
         default=False,

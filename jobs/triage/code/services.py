@@ -63,7 +63,8 @@ def find_or_add_repository(*, name_or_source: str, progress: Progress | None = N
     except InvalidInput:
         message = f'"{name_or_source}" is not a registered repository, a folder or a git URL.'
         raise InvalidInput(message) from None
-    known = Repository.objects.filter(source=source).first()
+    # The database cannot compare a URL whose credentials are encrypted.
+    known = next((each for each in Repository.objects.all() if each.source == source), None)
     name = known.name if known else _free_name(source)
     return add_repository(name=name, source=source, progress=progress)
 

@@ -1,13 +1,17 @@
 import subprocess
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+from django.apps import apps
+from django.db import connection
 
 from jobs.errors import Conflict, InvalidInput
 from jobs.signals import index_built
 from jobs.triage.code.models import IndexStatus, Repository
 from jobs.triage.code.services import add_repository, find_or_add_repository, open_code
 from tests.support.fixtures_code import write_tree
+from tests.support.tables import tables_holding
 
 pytestmark = pytest.mark.django_db
 
@@ -101,6 +105,33 @@ def test_a_token_in_a_url_is_kept_out_of_errors(loopback):
     with pytest.raises(InvalidInput, match="Cannot clone") as refusal:
         add_repository(name="shop", source=loopback.url.replace("//", "//me:hunter2@") + "/a.git")
     assert "hunter2" not in refusal.value.message
+
+
+@pytest.mark.parametrize("credentials", ["me:hunter2@", "hunter2@", f"me:{'x' * 900}@hunter2@"])
+def test_a_token_in_a_url_is_stored_encrypted(credentials, settings):
+    source = f"https://{credentials}127.0.0.1/shop.git"
+    Repository.objects.create(name="shop", source=source)
+
+    assert tables_holding("hunter2") == set()
+    assert Repository.objects.get().source == source
+    settings.SECRET_KEY = "another"
+    assert Repository.objects.get().source == "https://127.0.0.1/shop.git"
+
+
+def test_the_upgrade_encrypts_the_tokens_that_are_stored():
+    sources = ["https://me:hunter2@127.0.0.1/a.git", "git@127.0.0.1:a.git", "/srv/me@work"]
+    with connection.cursor() as cursor:
+        for name, source in enumerate(sources):
+            key = Repository.objects.create(name=name).pk
+            update = f"UPDATE {Repository._meta.db_table} SET source = %s WHERE id = %s"
+            cursor.execute(update, [source, key])
+    assert tables_holding("hunter2")
+
+    migration = import_module("jobs.triage.code.migrations.0004_encrypt_credentials")
+    migration.encrypt_credentials(apps, None)
+
+    assert tables_holding("hunter2") == set()
+    assert [each.source for each in Repository.objects.all()] == sources
 
 
 def test_the_data_folder_is_never_indexed(shop_folder, settings):

@@ -13,9 +13,8 @@ x-agentops: &agentops
     REDIS_URL: redis://valkey
     AGENTOPS_SECRET_KEY: ${AGENTOPS_SECRET_KEY:?set it in docker/.env}
     AGENTOPS_PUBLIC_URL: ${AGENTOPS_PUBLIC_URL:-http://127.0.0.1:8000}
-    # A proxy on the host reaches the API from Docker's gateway, whose address varies. If you
-    # publish the port beyond 127.0.0.1, name the proxy here, or clients can forge their address.
-    FORWARDED_ALLOW_IPS: "${FORWARDED_ALLOW_IPS:-*}"
+    # A proxy on the host reaches the API from Docker's gateway, whose address is in one of these.
+    FORWARDED_ALLOW_IPS: "${FORWARDED_ALLOW_IPS:-127.0.0.0/8,172.16.0.0/12,192.168.0.0/16}"
     # For Prometheus. No metrics port is published.
     AGENTOPS_METRICS_HOST: 0.0.0.0
   networks: [internal, outside]

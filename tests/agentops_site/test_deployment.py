@@ -1,5 +1,6 @@
 """The Compose file, the image and the documented proxy, as far as they go without Docker."""
 
+import asyncio
 import json
 import re
 import resource
@@ -12,6 +13,7 @@ import httpx
 import pytest
 import yaml
 from redis import Redis, RedisError
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
 from agentops_site.serving.server import allow_more_open_files
 from jobs.lib.redis_cluster import is_clustered
@@ -26,6 +28,7 @@ from tests.support.waiting import wait_until
 SERVICES = yaml.safe_load((ROOT / "docker/compose.yml").read_text())["services"]
 # Connections through a published port come from Docker's gateway, which is not 127.0.0.1.
 GATEWAY = "127.0.0.7"
+TRUSTED = re.search(r":-(.*)\}", SERVICES["api"]["environment"]["FORWARDED_ALLOW_IPS"])[1]
 
 
 def test_one_service_builds_the_image_and_no_other_pulls_it():
@@ -43,6 +46,23 @@ def test_the_image_has_what_git_needs_for_ssh():
     assert {"git", "openssh-client"} <= set(packages.split())
 
 
+@pytest.mark.parametrize(
+    ("peer", "forwarded"),
+    [("172.18.0.1", "198.51.100.1, 203.0.113.9"), ("203.0.113.9", "198.51.100.1")],
+    ids=["through a proxy that appends", "with no proxy"],
+)
+def test_a_client_of_compose_cannot_choose_its_address(peer, forwarded):
+    async def note(scope, receive, send):
+        seen.append(scope["client"][0])
+
+    seen, headers = [], [(b"x-forwarded-for", forwarded.encode())]
+    scope = {"type": "http", "client": (peer, 1), "headers": headers}
+
+    asyncio.run(ProxyHeadersMiddleware(note, TRUSTED)(scope, None, None))
+
+    assert seen == ["203.0.113.9"]
+
+
 @pytest.fixture
 def behind_nginx(stack, tmp_path):
     """`behind_nginx(env)` gives a client of `serve` with Compose's settings, through the proxy."""
@@ -53,11 +73,10 @@ def behind_nginx(stack, tmp_path):
     def start(env):
         (published,) = SERVICES["api"]["ports"]
         assert published.startswith("127.0.0.1:"), "Or anyone could forge X-Forwarded-For."
-        trusted = re.search(r":-(.*)\}", SERVICES["api"]["environment"]["FORWARDED_ALLOW_IPS"])[1]
         port = free_port()
         url = f"https://127.0.0.1:{port}"
         production = {"AGENTOPS_HTTPS_ONLY": "true", "AGENTOPS_PUBLIC_URL": url}
-        stack.serve(env=env | production | {"FORWARDED_ALLOW_IPS": trusted})
+        stack.serve(env=env | production | {"FORWARDED_ALLOW_IPS": TRUSTED})
         certificate, key = self_signed(tmp_path)
         page = (ROOT / "docs/guide/deployment.md").read_text()
         server = re.search(r"(?s)```nginx(.*?)```", page)[1]

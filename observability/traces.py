@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from jobs.graphs.registry import is_agent_graph
 from jobs.models import Job, Question, QuestionOutcome, Span, SpanKind, SpanStatus
 from jobs.models.large_values import sparingly
 from jobs.services.drafts import ERROR_KEPT_BACK, may_see_draft
-from jobs.services.permissions import AnyUser
+from jobs.services.permissions import AnyUser, is_reviewer
 
 # Only a guess, by which the room for their JSON is shared out.
 MANY_SPANS = 1000
@@ -34,7 +35,12 @@ def _in_order(job: Job, stored: Iterable[Span]) -> list[Span]:
 def spans_shown_to(user: AnyUser, job: Job) -> list[Span]:
     """Of a draft, its owner sees what ran and what that cost, but not what was said."""
     if may_see_draft(user, job):
-        return _in_order(job, sparingly(job.spans.all(), MANY_SPANS))
+        spans = _in_order(job, sparingly(job.spans.all(), MANY_SPANS))
+        if is_agent_graph(job.graph) and not is_reviewer(user):
+            for span in spans:
+                if span.kind == SpanKind.MODEL:
+                    span.input = None  # It begins with the agent's instructions.
+        return spans
     spans = job_spans(job, contents=False)
     for span in spans:
         if span.kind != SpanKind.WAIT:

@@ -10,6 +10,7 @@ from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import BaseMessageChunk, message_chunk_to_message
 
 from jobs.graphs.encoding import checkpoint_json, encode
+from jobs.graphs.registry import is_agent_graph
 from jobs.models import Job
 from jobs.privacy.redaction import mask_secrets
 from jobs.runtime.inner_events import LIFECYCLE, TOOLS, Lifecycle, SubgraphWatcher, ToolEvents
@@ -61,6 +62,9 @@ class RunEvents:
             return
         if mode == TOOLS and not (data := self._tools.as_json(data)):
             return
+        if mode == "events" and "_chat_model_" in data["event"] and is_agent_graph(self._job.graph):
+            # The prompt begins with the agent's instructions, which are not for its users.
+            data = data | {"data": {k: v for k, v in data["data"].items() if k != "input"}}
         if mode == "events" and data["event"] == "on_chain_stream" and not data["parent_ids"]:
             *place, inner_mode, inner = data["data"]["chunk"]
             if isinstance(inner, Lifecycle):

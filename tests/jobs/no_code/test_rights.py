@@ -20,9 +20,10 @@ from jobs.services.crons import fire_due_crons
 from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.replays import replay_job
 from jobs.services.runs import start_run
+from jobs.storage.streams import RunStream
 from tests.support import protocol
 from tests.support.agents import MANIFEST
-from tests.support.fixtures_no_code import MODEL
+from tests.support.fixtures_no_code import MODEL, call
 
 HELLO = protocol.say("Hello")
 
@@ -147,6 +148,39 @@ def test_a_faulty_agent_is_refused_with_its_cause(db, api_as, fields, cause):
     assert refused.status_code == 422
     assert cause in refused.json()["detail"]
     assert Assistant.objects.filter(graph="no_code").count() == 1
+
+
+def test_an_agents_user_is_shown_its_instructions_by_no_route(agents, api, api_as, monkeypatch):
+    agents.make("inner", instructions="markinner")
+    agent = agents.make(instructions="markouter", subagents=["inner"])
+    sent = []
+    monkeypatch.setattr(RunStream, "send", lambda self, name, data: sent.append((name, data)))
+    modes = "values updates messages messages-tuple events debug tasks checkpoints tools lifecycle"
+    thread = f"/threads/{api.post('/threads', {}, format='json').json()['thread_id']}"
+    run = {"assistant_id": "helper", "input": protocol.say(call("ask_inner", task="Hello"))}
+    api.post(
+        f"{thread}/runs",
+        run | {"stream_mode": modes.split(), "stream_subgraphs": True},
+        format="json",
+    )
+
+    job = agents.run_newest()
+
+    assert last_reply(job.output) == "Result: Heard: Hello"
+    assert any(b"on_chat_model_start" in data for _, data in sent)
+    assert [name for name, data in sent if b"markouter" in data or b"markinner" in data] == []
+    trace = f"/jobs/{job.pk}/trace"
+    for path in (
+        trace,
+        f"/jobs/{job.pk}",
+        f"/assistants/{agent.pk}",
+        f"{thread}/history",
+        f"{thread}/runs",
+    ):
+        reply = api.get(path)
+        assert reply.status_code == 200
+        assert b"markouter" not in reply.getvalue() and b"markinner" not in reply.getvalue()
+    assert b"markouter" in api_as("rita", Role.REVIEWER).get(trace).getvalue()
 
 
 def test_nothing_in_a_run_changes_the_agent(agents, api):

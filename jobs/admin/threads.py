@@ -67,8 +67,10 @@ class ThreadAdmin(ReviewersAdmin, LargeTableAdmin):
     def state(self, thread: Thread) -> str:
         return display.badge(thread.status)
 
-    def turns(self, thread: Any) -> str:
-        return f"{thread.figures.get('turns', 0):,}"
+    def turns(self, thread: Any) -> str | None:
+        """Unknown for a thread that has a state and no jobs, as an import or a copy has."""
+        turns = thread.figures.get("turns", 0)
+        return None if thread.checkpoint_id and not turns else f"{turns:,}"
 
     def cost(self, thread: Any) -> str:
         return display.usd(thread.figures.get("cost"))

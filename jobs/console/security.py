@@ -1,7 +1,9 @@
 """Pages run only this site's own script files, and load nothing from another host."""
 
+import re
+
 from django.conf import settings
-from django.http import HttpRequest, HttpResponseBase
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.utils.deprecation import MiddlewareMixin
 
 POLICY = {
@@ -14,9 +16,12 @@ POLICY = {
     "base-uri": "'none'",
     "frame-ancestors": "'none'",
 }
-# Swagger UI and django-rq style their pages inline. django-rq's one inline script calls a jQuery
-# plug-in that Django no longer has, so nothing is lost by refusing it.
-STYLED_INLINE = ("/docs", "/admin/django_rq/")
+RQ_PAGES = "/admin/django_rq/"
+# Swagger UI and django-rq style their pages inline.
+STYLED_INLINE = ("/docs", RQ_PAGES)
+# django-rq's inline script calls a jQuery plug-in that Django no longer has. A browser would log
+# an error for it, whether the policy allowed it or not.
+_RQ_SCRIPT = re.compile(rb'<script type="text/javascript">[^<]*\.actions\(\)[^<]*</script>')
 
 
 class ContentSecurityPolicyMiddleware(MiddlewareMixin):
@@ -29,6 +34,8 @@ class ContentSecurityPolicyMiddleware(MiddlewareMixin):
             policy = dict(POLICY)
             if request.path_info.startswith(STYLED_INLINE):
                 policy["style-src"] += " 'unsafe-inline'"
+            if request.path_info.startswith(RQ_PAGES) and isinstance(response, HttpResponse):
+                response.content = _RQ_SCRIPT.sub(b"", response.content)
             header = "; ".join(f"{name} {sources}" for name, sources in policy.items())
             response.headers.setdefault("Content-Security-Policy", header)
         return response

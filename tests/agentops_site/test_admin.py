@@ -35,6 +35,13 @@ def edit_user(client, user, **fields):
     return client.post(url, form | {f"{prefix}-TOTAL_FORMS": 1, f"{prefix}-INITIAL_FORMS": 0})
 
 
+@pytest.mark.parametrize("page", ["queues/0/", "queues/0/failed/", "workers/0/"])
+def test_the_queues_pages_have_no_script_that_the_policy_would_refuse(admin_client, page):
+    html = admin_client.get(f"/admin/django_rq/dashboard/{page}").text
+
+    assert "actions.js" in html and not re.findall(r"<script(?![^>]* src=)[^>]*>", html)
+
+
 @pytest.mark.parametrize(
     ("role", "status"), [(Role.ADMIN, 200), (Role.REVIEWER, 403), (Role.MEMBER, 302)]
 )

@@ -95,6 +95,15 @@ def test_the_list_has_the_last_question_and_the_figures(reviewer_client, member)
     assert "Idle 3 $0.03 – 1 down 1 in review member" in text
 
 
+def test_a_thread_whose_turns_ran_elsewhere_is_not_said_to_have_none(reviewer_client, member):
+    create_thread(caller=Caller(member))
+    assert "Idle 0 " in visible_text(reviewer_client.get(THREADS))
+
+    Thread.objects.update(checkpoint_id="imported")
+
+    assert "Idle 0 " not in visible_text(reviewer_client.get(THREADS))
+
+
 def test_the_page_is_sent_again_only_once_it_has_changed(reviewer_client, say, member):
     job = say("counter", "Hi")
     path = f"{THREADS}{Thread.objects.get().pk}/change/"

@@ -13,7 +13,7 @@ _PLAIN = re.compile(r"\A(https?://)([^/\s]+@)")
 _ENCRYPTED = re.compile(r"\A(https?://)encrypted (\S+) ")
 
 
-class SourceField(models.CharField):  # type: ignore[type-arg]
+class SourceField(models.CharField):
     """If the secret key has changed, the URL is read without its credentials."""
 
     def db_type(self, connection: Any) -> str:

@@ -1,9 +1,11 @@
+from typing import Any
+
 from django.db import migrations
 
 from jobs.triage.code.source_field import SourceField
 
 
-def encrypt_credentials(apps, schema_editor):
+def encrypt_credentials(apps: Any, schema_editor: Any) -> None:
     for repository in apps.get_model("repositories", "Repository").objects.filter(
         source__contains="@"
     ):

@@ -29,7 +29,7 @@ from jobs.services.submission import (
     prepare_job,
     store_job,
 )
-from jobs.services.threads import check_place, new_thread
+from jobs.services.threads import check_keeps_draft_back, check_place, new_thread
 from jobs.services.turns import unfinished_jobs
 from jobs.states import JobStatus
 
@@ -130,6 +130,8 @@ def draft_run(
     if thread and (resume := request.get("command", {}).get("resume")) is not None and is_at_head:
         check_resume(thread.pk, resume)
     _set_input(job, request.get("input"), request.get("command"))
+    if thread and any(job.input.values()):
+        check_keeps_draft_back(caller, thread)
     return prepare_job(
         job,
         caller=caller,

@@ -39,7 +39,12 @@ from jobs.services.permissions import (
     check_owner,
 )
 from jobs.services.reserved_approvals import check_may_edit
-from jobs.services.threads import check_is_idle, check_place, withdraw_questions
+from jobs.services.threads import (
+    check_is_idle,
+    check_keeps_draft_back,
+    check_place,
+    withdraw_questions,
+)
 from jobs.services.turns import (
     StateCopy,
     as_last_written,
@@ -133,6 +138,7 @@ def edit_state(
     `by` is who makes the edit, where `caller` only stands for the thread's owner.
     """
     check_owner(caller, thread)
+    check_keeps_draft_back(caller, thread)
     check_is_idle(thread.pk)
     check_place(thread, at)
     thread.graph = thread.graph or str(thread.metadata.get("graph_id") or "")

@@ -8,7 +8,7 @@ from uuid import UUID, uuid4
 from django.db import transaction
 from django.utils import timezone
 
-from jobs.errors import Conflict, NotFound
+from jobs.errors import Conflict, Forbidden, NotFound
 from jobs.graphs.server_config import server_config
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Cron, Draft, Expiry, Job, QuestionOutcome, Thread, ThreadStatus, thread_key
@@ -98,6 +98,16 @@ def make_private(*, caller: Caller, thread: Thread) -> None:
     if caller.drafts_for and not thread.private_to:
         check_owner(caller, thread)
         Thread.objects.filter(pk=thread.pk).update(private_to=caller.drafts_for)
+        thread.private_to = caller.drafts_for
+
+
+def check_keeps_draft_back(caller: Caller, thread: Thread) -> None:
+    """Before a graph sends words to a thread. They may repeat an answer that nobody has passed."""
+    if caller.drafts_for and not thread.private_to:
+        raise Forbidden(
+            f"A rule holds the answers of {caller.drafts_for!r}, so it cannot write to a thread "
+            "that its user can read. Use a new thread, or start a run with no input."
+        )
 
 
 @transaction.atomic

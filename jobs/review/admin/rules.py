@@ -18,8 +18,8 @@ CONDITIONS = ("graph", "tag", "tool", "min_cost_usd", "below_confidence", "below
 HOLDING_MEANS = (
     "Whether a rule matches is known only when a turn ends. So once a graph has a holding rule, "
     "none of its answers streams: each is sent when it is finished, or after its review. A hold "
-    "cannot undo what a tool did, a write to the store, or a run that the graph starts on a thread "
-    "that its user already has. Its other child runs stay hidden from the user."
+    "cannot undo what a tool did, a write to the store, or a cron. The graph's child runs stay "
+    "hidden from the user, and it cannot send input to a thread that the user can read."
 )
 
 

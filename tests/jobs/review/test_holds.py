@@ -10,6 +10,7 @@ from django.utils import timezone
 from agentops_site.access.roles import Role
 from evals.drafts import judge_drafts
 from jobs.agent_server.replies import run_values
+from jobs.graphs.run_config import JOB_HEADER, signed_id
 from jobs.mcp.results import standing_of
 from jobs.messages import conversation_in
 from jobs.messages.approvals import MAY_HAVE_RUN
@@ -616,3 +617,25 @@ def test_no_filter_of_threads_tells_what_a_draft_says(chat, rule):
         assert chat.post("/threads/count", values=reply, **each) == 0
     chat.decide(job, "approved")
     assert [chat.post("/threads/count", values=reply, **each) for each in filters] == [1] * 3
+
+
+def test_a_draft_cannot_write_to_a_thread_that_its_owner_reads(chat, rule):
+    def as_draft(path, **body):
+        reply = chat.api.post(path, body, format="json", headers={JOB_HEADER: signed_id(job)})
+        return reply.status_code, "holds the answers of 'doubtful'" in reply.text
+
+    other = Chat(chat.api, chat.reviewer)
+    other.say("Are you sure?")
+    job = chat.say("Refund?")
+    run = {"assistant_id": "doubtful", "input": protocol.say(DRAFT)}
+
+    assert {
+        as_draft(f"{chat.path}/runs", **run),
+        as_draft(f"{other.path}/runs", **run),
+        as_draft(f"{other.path}/runs", assistant_id="doubtful", command={"update": run["input"]}),
+        as_draft(f"{other.path}/runs/crons", schedule="0 0 * * *", **run),
+        as_draft(f"{other.path}/state", values=run["input"]),
+    } == {(403, True)}
+    # As a graph asks for its conversation to be read afterwards.
+    assert as_draft(f"{chat.path}/runs", **run | {"input": {"messages": []}}) == (200, False)
+    assert MARKER not in str([each.get(path) for each in (chat, other) for path in ("", "/runs")])

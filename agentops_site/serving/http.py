@@ -1,20 +1,22 @@
-"""Bounds a request's address and headers, which httptools would gather without end."""
+"""Bounds what uvicorn does not: a request's head, and the wait for a client that stops reading."""
 
+import asyncio
 import json
 from http import HTTPStatus
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from agentops_site.web import application
 from jobs.http import error_body
 
 MOST_HEAD_BYTES = 64 * 1024
 _TOO_LARGE = f"A request's address and headers may hold {MOST_HEAD_BYTES} bytes together."
 
 
-class BoundedHeadProtocol(HttpToolsProtocol):
-    """It counts what arrives while the parser hands on nothing, so trailers are bounded too."""
-
+class BoundedProtocol(HttpToolsProtocol):
+    # What has arrived while the parser handed on nothing, so trailers are bounded too.
     _held = 0
+    _stall_check: asyncio.TimerHandle | None = None
 
     def data_received(self, data: bytes) -> None:
         while data and not self.transport.is_closing():
@@ -36,6 +38,29 @@ class BoundedHeadProtocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         self._held = 0
         super().on_message_complete()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._check_progress()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._end_checks()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._end_checks()
+
+    def _check_progress(self, unsent_before: int | None = None) -> None:
+        """A slow client may take as long as it needs, if it takes something in each period."""
+        if (unsent := self.transport.get_write_buffer_size()) == unsent_before:
+            return self.transport.abort()
+        period = application.STALL_SECONDS
+        self._stall_check = self.loop.call_later(period, self._check_progress, unsent)
+
+    def _end_checks(self) -> None:
+        if self._stall_check:
+            self._stall_check.cancel()
 
     def _refuse(self) -> None:
         """In the shapes of both APIs, since the path may not have been read."""

@@ -20,7 +20,7 @@ from agentops_site.web.application import Application
 from jobs.lib.allocator import return_memory_until
 
 from .children import Child, stop
-from .http import BoundedHeadProtocol
+from .http import BoundedProtocol
 
 logger = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Server(uvicorn.Server):
             uvicorn.Config(
                 self._with_app or self._application,
                 loop="uvloop",
-                http=BoundedHeadProtocol,
+                http=BoundedProtocol,
                 ws="auto" if custom_app else "none",
                 ws_max_size=settings.AGENTOPS_MAX_BODY_BYTES,
                 lifespan="off",

@@ -1,5 +1,6 @@
 """The ASGI application that `serve` runs."""
 
+import asyncio
 from typing import Any
 
 from a2wsgi import WSGIMiddleware
@@ -14,6 +15,9 @@ from jobs.lib.asgi import Message, Receive, Send
 from .errors import error_response
 from .live import LiveBodies
 
+# A client that sends none of its body for this long, or takes none of a reply, is dropped.
+STALL_SECONDS = 60
+
 
 class Application:
     """Views run on a fixed set of threads, under Django's WSGI handler.
@@ -24,7 +28,8 @@ class Application:
 
     def __init__(self) -> None:
         wsgi: Any = WSGIHandler()
-        self._views: Any = WSGIMiddleware(wsgi, workers=settings.AGENTOPS_HTTP_THREADS)
+        # With a bounded queue, a client that stops reading a static file would keep its thread.
+        self._views: Any = WSGIMiddleware(wsgi, settings.AGENTOPS_HTTP_THREADS, send_queue_size=0)
         self._live_bodies = LiveBodies()
 
     def end_streams(self) -> None:
@@ -64,7 +69,13 @@ async def read_body(scope: Message, receive: Receive, send: Send) -> bytes | Non
     limit, body = settings.AGENTOPS_MAX_BODY_BYTES, bytearray()
     size = int(dict(scope["headers"]).get(b"content-length", 0))
     while size <= limit:
-        if (message := await receive())["type"] != "http.request":
+        try:
+            async with asyncio.timeout(STALL_SECONDS):
+                message = await receive()
+        except TimeoutError:
+            await _refuse_stalled(scope, send)
+            return None
+        if message["type"] != "http.request":
             return None
         body += message.get("body", b"")
         if (size := len(body)) <= limit and not message.get("more_body"):
@@ -79,6 +90,13 @@ async def send_response(response: HttpResponse, send: Send) -> None:
     headers = [(name.lower().encode(), value.encode("latin-1")) for name, value in response.items()]
     await send({"type": "http.response.start", "status": response.status_code, "headers": headers})
     await send({"type": "http.response.body", "body": response.content})
+
+
+async def _refuse_stalled(scope: Message, send: Send) -> None:
+    message = f"No more of the body has arrived for {STALL_SECONDS} seconds."
+    reply = error_response(scope["path"], 408, "body_timeout", message)
+    reply["Connection"] = "close"
+    await send_response(reply, send)
 
 
 async def _refuse_body(scope: Message, send: Send) -> None:

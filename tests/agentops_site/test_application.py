@@ -1,14 +1,16 @@
 """The HTTP server, over a real socket."""
 
 import asyncio
+import io
 import socket
 import threading
+import time
 from itertools import islice
 
 import httpx
 import pytest
 import uvicorn
-from django.http import HttpResponse
+from django.http import FileResponse, HttpResponse
 from django.urls import path
 from django.views.decorators.csrf import csrf_exempt
 from hypothesis import HealthCheck, given
@@ -16,12 +18,13 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from langgraph_sdk import Auth
 
-from agentops_site.serving.http import MOST_HEAD_BYTES, BoundedHeadProtocol
-from agentops_site.web import live
+from agentops_site.serving.http import MOST_HEAD_BYTES, BoundedProtocol
+from agentops_site.web import application, live
 from agentops_site.web.application import Application
 from jobs.agent_server import base
 from jobs.http import LiveBody, live_response
 from jobs.long_replies import PART_BYTES, long_json
+from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.urls(__name__)
 
@@ -44,6 +47,8 @@ class SignedInEvents(base.ProtocolView):
 
 
 made = []
+# More than the sockets' buffers take.
+LARGE = 12 * 1024 * 1024
 
 
 def long_list(request):
@@ -60,6 +65,8 @@ def long_list(request):
 
 urlpatterns = [
     path("long", long_list),
+    path("whole", lambda request: HttpResponse(bytes(LARGE))),
+    path("file", lambda request: FileResponse(io.BytesIO(bytes(LARGE)))),
     path("echo", csrf_exempt(lambda request: HttpResponse(request.body))),
     path("x/events", events),
     path("signed-in/events", SignedInEvents.as_view()),
@@ -70,15 +77,16 @@ urlpatterns = [
 def http(settings):
     settings.AGENTOPS_MAX_BODY_BYTES = LIMIT
     settings.AGENTOPS_HTTP_THREADS = 1
-    application, loop = Application(), asyncio.new_event_loop()
-    options = {"http": BoundedHeadProtocol, "lifespan": "off", "ws": "none", "log_config": None}
-    server = uvicorn.Server(uvicorn.Config(application, **options))
+    app, loop = Application(), asyncio.new_event_loop()
+    options = {"http": BoundedProtocol, "lifespan": "off", "ws": "none", "log_config": None}
+    server = uvicorn.Server(uvicorn.Config(app, **options))
     listener = socket.create_server(("127.0.0.1", 0))
     thread = threading.Thread(target=loop.run_until_complete, args=[server.serve([listener])])
     thread.start()
     url = f"http://127.0.0.1:{listener.getsockname()[1]}"
     with httpx.Client(base_url=url, timeout=30) as client:
-        client.end_streams = lambda: loop.call_soon_threadsafe(application.end_streams)
+        client.end_streams = lambda: loop.call_soon_threadsafe(app.end_streams)
+        client.connections = server.server_state.connections
         yield client
     server.should_exit = True
     thread.join()
@@ -175,3 +183,39 @@ def test_a_long_reply_that_fails_midway_is_broken_off(http):
         http.get("/long?fails_at=3")
 
     assert made == [0, 1, 2]
+
+
+@pytest.mark.parametrize("route", ["/long", "/whole"])
+def test_a_client_that_stops_reading_is_dropped(http, monkeypatch, route):
+    monkeypatch.setattr(application, "STALL_SECONDS", 0.1)
+
+    with http.stream("GET", route) as stalled:
+        wait_until(lambda: not http.connections)
+        with pytest.raises(httpx.TransportError):
+            stalled.read()
+
+
+def test_a_slow_reader_is_kept_for_longer_than_a_stalled_one(http, monkeypatch):
+    monkeypatch.setattr(application, "STALL_SECONDS", 1)
+    size = 0
+
+    with http.stream("GET", "/whole") as slow:
+        for part in slow.iter_bytes(LARGE // 24):
+            size += len(part)
+            time.sleep(0.1)
+
+    assert size == LARGE
+
+
+def test_a_stalled_download_holds_no_view_thread(http):
+    with http.stream("GET", "/file"):
+        assert http.post("/echo", content=b"hi").content == b"hi"
+
+
+def test_an_upload_that_stops_is_refused_and_closed(http, monkeypatch):
+    monkeypatch.setattr(application, "STALL_SECONDS", 0.1)
+
+    with socket.create_connection(("127.0.0.1", http.base_url.port), timeout=30) as sender:
+        sender.sendall(b"POST /echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf")
+
+        assert sender.makefile("rb").read().startswith(b"HTTP/1.1 408")

@@ -7,8 +7,10 @@ import threading
 
 import psutil
 
+from jobs.lib.db import reconnect_pools
+
 CHECK_SECONDS = 1
-GROWTH_BYTES = 32 * 1024 * 1024
+CHANGE_BYTES = 32 * 1024 * 1024
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -23,12 +25,20 @@ def return_memory_until(stopping: threading.Event) -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 1024 * 1024)
         libc.mallopt(_M_TRIM_THRESHOLD, 4 * 1024 * 1024)
     process = psutil.Process()
-    lowest = process.memory_info().rss
+
+    def resident() -> int:
+        return process.memory_info().rss
+
+    lowest = settled = resident()
+    has_changed = False
     while not stopping.wait(CHECK_SECONDS):
-        resident = process.memory_info().rss
-        lowest = min(lowest, resident)
-        if resident > lowest + GROWTH_BYTES:
+        # A fall counts too, and each change is followed up, since its requests were still at work.
+        had_changed, has_changed = has_changed, abs(resident() - settled) > CHANGE_BYTES
+        if has_changed or had_changed:
             gc.collect()
             if libc:
                 libc.malloc_trim(0)
-            lowest = process.memory_info().rss
+            if resident() > lowest + CHANGE_BYTES:
+                # libpq never shrinks a connection's buffers, which have held its largest values.
+                reconnect_pools()
+            settled = resident()

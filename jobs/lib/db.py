@@ -78,7 +78,7 @@ def through_outages(action: Callable[[], T], *, tries: int = 10) -> T:
                     raise
                 release_connection()  # Django would go on using a connection that is dead.
             if state == _READ_ONLY:
-                _reconnect_pools()
+                reconnect_pools()
             elif state == _DISK_FULL:
                 _found_full_at = time.monotonic()
             if not warned:
@@ -147,7 +147,7 @@ def _sqlstate(error: BaseException) -> str:
     return getattr(error, "sqlstate", None) or getattr(error.__cause__, "sqlstate", None) or ""
 
 
-def _reconnect_pools() -> None:
+def reconnect_pools() -> None:
     drain_checkpoint_pool()
     if (pool := getattr(db.connection, "pool", None)) and not pool.closed:
         pool.drain()

@@ -19,7 +19,7 @@ from pydantic import (
 
 from jobs.errors import InvalidInput
 from jobs.graphs.server_config import Minutes
-from jobs.lib.json_input import check_filter, check_length, parse_json
+from jobs.lib.json_input import MOST_CONTAINED, check_filter, check_length, parse_json
 from jobs.lib.jsonable import to_jsonable
 
 Object = dict[str, Any]
@@ -134,8 +134,10 @@ class Filters(Body):
     def check_size(cls, name: str, value: Any) -> None:
         if name == "ids":  # An index answers these.
             check_length(value, MOST_IDS)
-        else:
+        elif name == "filter":  # The store compares a list as a whole.
             check_filter(value)
+        else:
+            check_filter(value, MOST_CONTAINED)
 
 
 class Page(Filters):

@@ -3,7 +3,10 @@
 import json
 import math
 import re
+from collections.abc import Mapping
 from typing import Any, NoReturn
+
+from django.conf import settings
 
 from jobs.errors import InvalidInput
 
@@ -12,11 +15,13 @@ TOO_DEEP = f"JSON may be nested {MAX_JSON_DEPTH} levels deep at most."
 TOO_LARGE = "a number is too large to store. Put quotes around it."
 _MAX_INTEGER_BITS = 4095
 # A value takes two bytes to send, and a hundred times that to hold and to check.
-MOST_VALUES = 1_000_000
+MOST_VALUES = 500_000
 # Of a list that the server itself goes through. A graph's input is not one.
 MOST_ITEMS = 1000
 # Each stored row is compared with all of a filter.
 MOST_FILTER_VALUES, MOST_FILTER_CHARS = 1000, 100_000
+# Where a filter's list need only be contained, each of its items is compared with each stored one.
+MOST_CONTAINED = 20
 _STRING = re.compile(r'"[^"]*"?')
 
 
@@ -57,20 +62,41 @@ def check_length(value: Any, most: int = MOST_ITEMS) -> None:
         raise InvalidInput(f"It may have {most:,} items at most.")
 
 
-def check_filter(value: Any) -> None:
+def merged_metadata(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Merging lets it grow no larger than one body may be. If it is larger, it can still shrink."""
+    merged, most = {**stored, **given}, settings.AGENTOPS_MAX_BODY_BYTES
+    text = _compact(merged)
+    is_too_large = len(text.encode(errors="replace")) > most or _has_too_many_values(text)
+    if is_too_large and len(text) > len(_compact(stored)):
+        raise InvalidInput(
+            f"Merged, it may hold {most} bytes (AGENTOPS_MAX_BODY_BYTES) and {MOST_VALUES:,} "
+            "values. Set the keys that you no longer need to null.",
+            field="metadata",
+        )
+    return merged
+
+
+def check_filter(value: Any, most_listed: int = MOST_FILTER_VALUES) -> None:
     """A nested key counts by its whole path, since a query spells that out for each value."""
-    values, chars, waiting = 0, 0, [(0, value)]
+    values, listed, chars, waiting = 0, 0, 0, [(0, value)]
     while waiting:
         path, each = waiting.pop()
         if isinstance(each, dict | list):
             if (values := values + len(each)) > MOST_FILTER_VALUES:
                 raise InvalidInput(f"A filter may hold {MOST_FILTER_VALUES:,} values at most.")
+            listed += len(each) if isinstance(each, list) and each is not value else 0
+            if listed > most_listed:
+                raise InvalidInput(f"A filter's lists may hold {most_listed} items together.")
             named = each.items() if isinstance(each, dict) else (("", item) for item in each)
             waiting += [(path + len(name), item) for name, item in named]
         else:
             chars += len(str(each))
         if (chars := chars + path) > MOST_FILTER_CHARS:
             raise InvalidInput(f"A filter may hold {MOST_FILTER_CHARS:,} characters at most.")
+
+
+def _compact(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
 def _has_too_many_values(text: str) -> bool:

@@ -11,6 +11,7 @@ from django.utils import timezone
 
 from jobs.errors import Conflict, Forbidden, InvalidInput, NotFound
 from jobs.graphs.registry import is_agent_graph, is_built_in, runnable_graph_names
+from jobs.lib.json_input import merged_metadata
 from jobs.lib.jsonable import to_jsonable
 from jobs.lib.prepared import prepared
 from jobs.lib.text import clip_text
@@ -118,7 +119,7 @@ def update_assistant(
     values = assistant.configurable
     stored = {"context": values, "config": assistant.config | {"configurable": values}}
     changes = with_secrets_kept(changes, stored)
-    changes["metadata"] = assistant.metadata | changes.get("metadata", {})
+    changes["metadata"] = merged_metadata(assistant.metadata, changes.get("metadata", {}))
     changes["version"] = assistant.versions.aggregate(last=Max("version"))["last"] + 1
     vars(assistant).update(changes, updated_at=timezone.now())
     if is_agent_graph(assistant.graph):
@@ -141,7 +142,7 @@ def use_version(
     assistant = _lock_for(caller, assistant_id, seen)
     if (chosen := assistant.versions.filter(version=version).values(*_VERSIONED).first()) is None:
         raise NotFound(f"The assistant has no version {version}.")
-    chosen["metadata"] |= to_jsonable(metadata or {})
+    chosen["metadata"] = merged_metadata(chosen["metadata"], to_jsonable(metadata or {}))
     vars(assistant).update(chosen, updated_at=timezone.now())
     if is_agent_graph(assistant.graph):
         agents.check_agent_name(assistant)

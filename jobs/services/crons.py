@@ -13,6 +13,7 @@ from django.utils import timezone
 
 from jobs.errors import DomainError, InvalidInput, LimitReached, NotFound
 from jobs.lib.db import OUTAGES
+from jobs.lib.json_input import merged_metadata
 from jobs.lib.sweeping import sweep
 from jobs.models import Assistant, Cron, Thread
 from jobs.services.app_auth.gate import Gate
@@ -50,7 +51,7 @@ def update_cron(*, caller: Caller, cron_id: UUID, **changes: Any) -> Cron:
     """Metadata is merged, and each other field that is given is replaced."""
     cron = Cron.objects.select_for_update().get(pk=cron_id)
     check_owner(caller, cron)
-    metadata = cron.metadata | changes.pop("metadata", {})
+    metadata = merged_metadata(cron.metadata, changes.pop("metadata", {}))
     vars(cron).update(changes, metadata=metadata)
     if caller.app_user and not caller.is_app:  # It was allowed for who they are now.
         authors = {*cron.earlier_app_users, cron.app_user}

@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from jobs.errors import Conflict, Forbidden, NotFound
 from jobs.graphs.server_config import server_config
+from jobs.lib.json_input import merged_metadata
 from jobs.lib.jsonable import to_jsonable
 from jobs.models import Cron, Draft, Expiry, Job, QuestionOutcome, Thread, ThreadStatus, thread_key
 from jobs.services.control import abort_job
@@ -116,9 +117,9 @@ def update_thread(
 ) -> Thread:
     thread = lock_live_thread(thread_id)
     check_owner(caller, thread)
-    note_metadata(thread, caller.app_user, to_jsonable(metadata))
+    note_metadata(thread, caller.app_user, given := to_jsonable(metadata))
     expiry = {"ttl_minutes": ttl.minutes, "on_expiry": ttl.strategy} if ttl else {}
-    save_thread(thread, metadata=thread.metadata | to_jsonable(metadata), **expiry)
+    save_thread(thread, metadata=merged_metadata(thread.metadata, given), **expiry)
     return thread
 
 

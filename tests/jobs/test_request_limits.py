@@ -12,7 +12,7 @@ from jobs.errors import InvalidInput
 from jobs.lib import json_input
 from jobs.lib.json_input import parse_json
 from jobs.lib.json_values import metadata_pairs
-from jobs.models import Thread
+from jobs.models import Assistant, Cron, Thread
 from jobs.models.piece import containing
 from tests.support.agents import MANIFEST
 
@@ -35,7 +35,10 @@ def api(api, settings):
     ("call", "most", "body"),
     [
         ("POST /threads/search", 1000, lambda n: {"values": keys(n)}),
-        ("POST /threads/count", 1000, lambda n: {"metadata": {"a": [0] * (n - 1)}}),
+        ("POST /threads/count", 1000, lambda n: {"metadata": {"a": keys(n - 1)}}),
+        ("POST /threads/count", 20, lambda n: {"values": {"a": [{"b": 0}] * n}}),
+        ("POST /threads/count", 20, lambda n: {"metadata_any": [{"a": [0]}] * n + [keys(1)] * 50}),
+        ("POST /store/items/search", 1000, lambda n: {"filter": {"a": [0] * (n - 1)}}),
         ("POST /threads/search", 1000, lambda n: {"select": ",".join(["status"] * n)}),
         ("POST /threads/search", 10_000, lambda n: {"ids": [ID] * n}),
         ("POST /assistants/search", 100_000, lambda n: {"name": "a" * n}),
@@ -67,7 +70,7 @@ def test_a_limit_is_reached_and_not_passed(api, call, most, body):
         ("/threads/search", {"select": "[" * 3000}, "select: JSON may be nested 64"),
         ("/store/namespaces", {"prefix": ["*"] * 50_000}, "prefix: A filter may hold 1,000"),
         ("/store/items/search", {"filter": {"a" * 2000: keys(100)}}, "100,000 characters"),
-        ("/threads", {"metadata": {"a": [0] * 1_000_000}}, "1,000,000 values"),
+        ("/threads", {"metadata": {"a": [0] * 500_000}}, "500,000 values"),
     ],
 )
 def test_a_small_body_that_would_cost_much_is_refused(api, path, body, cause):
@@ -82,6 +85,34 @@ def test_the_consoles_lists_take_any_filter_and_a_bounded_search(admin_client, p
     assert admin_client.get(f"/admin/{page}=a&q={'a+' * 1000}").status_code == 200
     refused = admin_client.get(f"/admin/{page}=a&q={'a+' * 1001}")
     assert refused.status_code == 400 and "1,000 words" in refused.text
+
+
+@pytest.mark.parametrize(
+    ("model", "path", "body"),
+    [
+        (Thread, "/threads", {}),
+        (Assistant, "/assistants", {"graph_id": "notes"}),
+        (Cron, "/runs/crons", RUN | {"schedule": "0 0 * * *"}),
+    ],
+)
+def test_merged_metadata_grows_no_larger_than_a_body_and_can_shrink(
+    api, settings, model, path, body
+):
+    settings.AGENTOPS_MAX_BODY_BYTES = 1000
+    key = api.post(path, body).json()[f"{model._meta.model_name}_id"]
+    row = model.objects.filter(pk=key)
+
+    def merge(**metadata):
+        return api.patch(f"{path}/{key}", {"metadata": metadata})
+
+    assert merge(a="x" * 600).status_code == 200
+    refused = merge(b="x" * 600)
+    assert refused.status_code == 422 and "1000 bytes" in refused.json()["detail"]
+    assert "b" not in row.get().metadata
+
+    row.update(metadata={"a": "x" * 2000, "b": "x" * 2000})
+    assert merge(a=None).json()["metadata"] == {"a": None, "b": "x" * 2000}
+    assert merge(c=1).status_code == 422
 
 
 def test_a_graphs_own_input_is_no_list_of_the_servers(api):

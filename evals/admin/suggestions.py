@@ -24,6 +24,7 @@ from jobs.errors import DomainError, Forbidden, NotFound
 from jobs.http import STATUS_OF_CODE, caller_of
 from jobs.messages import last_question
 from jobs.models import Assistant, Job
+from jobs.models.large_values import one_at_a_time, sparingly
 
 LONGEST_INSTRUCTIONS = 100_000
 
@@ -160,8 +161,10 @@ def _diff(before: str, after: str) -> list[str]:
 
 
 def _changes_with_turns(suggestion: Suggestion) -> list[dict[str, Any]]:
-    jobs = Job.objects.filter(pk__in=suggestion.turns).defer("output", "corrected_output")
-    kept = {str(job.pk): (job, last_question(evidence.input_of(job))) for job in jobs}
+    jobs = sparingly(Job.objects.filter(pk__in=suggestion.turns), evidence.MOST_SHOWN)
+    kept = {
+        str(job.pk): (job, last_question(evidence.input_of(job))) for job in one_at_a_time(jobs)
+    }
     return [
         change
         | {"turns": [kept[key] for key in change["turns"] if key in kept]}

@@ -18,6 +18,7 @@ from jobs.graphs.registry import is_agent_graph
 from jobs.lib.text import clip_text
 from jobs.messages import last_question, last_reply
 from jobs.models import Assistant, Job, Purpose, ReviewStatus
+from jobs.models.large_values import sparingly
 from jobs.privacy.redaction import redact
 from jobs.review.models import ReviewItem, Verdict
 from jobs.review.tool_calls import calls_made
@@ -38,7 +39,8 @@ def reviewed_examples(assistant: Assistant) -> list[Example]:
     own = Q(assistant_id=assistant.pk)
     if assistant.is_system or is_agent_graph(assistant.graph):  # Also those that came from no job.
         own |= of_graph & Q(assistant_id=None)
-    return list(reviewed.filter(own).select_related("dataset").order_by("-pk")[:MOST_EXAMPLES])
+    latest = reviewed.filter(own).select_related("dataset").order_by("-pk")
+    return list(sparingly(latest, MOST_EXAMPLES)[:MOST_EXAMPLES])
 
 
 def turns_to_draft_from(assistant: Assistant, examples: list[Example]) -> list[Job]:
@@ -113,5 +115,4 @@ def _of(assistant: Assistant, rows: QuerySet[Any]) -> QuerySet[Any]:
 
 def _alternating(first: list[Job], second: list[Job]) -> Iterator[Job]:
     for at in range(MOST_SHOWN):
-        for job in (*first[at : at + 1], *second[at : at + 1]):
-            yield Job.objects.get(pk=job.pk)
+        yield from (*first[at : at + 1], *second[at : at + 1])

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 from uuid import UUID
 
@@ -21,6 +23,7 @@ from evals.suggestions.verdict import Outcome, verdict_on
 from jobs.errors import Conflict, InvalidInput
 from jobs.messages import conversation_in, last_reply
 from jobs.models import Assistant, Job
+from jobs.models.large_values import each_remaining
 from jobs.services.assistants import find_assistant, update_assistant
 from jobs.services.permissions import Caller
 
@@ -164,8 +167,11 @@ def _instructions(assistant: Assistant, field: str) -> str:
 
 
 def _save_draft(suggestion: Suggestion) -> None:
-    inputs = [each.input for each in evidence.reviewed_examples(suggestion.assistant)]
-    inputs += map(evidence.input_of, Job.objects.filter(pk__in=suggestion.turns))
+    examples = evidence.reviewed_examples(suggestion.assistant)
+    turns = Job.objects.filter(pk__in=suggestion.turns).only("thread", "created_at")
+    inputs = chain(
+        each_remaining(attrgetter("input"), examples), each_remaining(evidence.input_of, turns)
+    )
     suggestion.copied = copied_details(
         suggestion.instructions,
         live=suggestion.live_instructions,

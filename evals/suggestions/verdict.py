@@ -62,7 +62,7 @@ class Verdict:
 def verdict_on(suggestion: Suggestion) -> Verdict | None:
     """None until both runs of its present text have finished."""
     runs = (suggestion.before, suggestion.after)
-    reports = [report_of(run) for run in runs if run and run.finished_at]
+    reports = [report_of(run, to_show=True) for run in runs if run and run.finished_at]
     if len(reports) < 2:
         return None
     before, after = reports

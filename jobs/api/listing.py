@@ -1,6 +1,6 @@
 """Filters and pages of lists. No list counts its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 from django.core.exceptions import ValidationError
@@ -20,7 +20,7 @@ from jobs.errors import InvalidInput
 from jobs.http import MOST_NAMED, ignored_header
 from jobs.lib.text import clip_text
 from jobs.long_replies import long_json
-from jobs.models.large_values import one_at_a_time, sparingly
+from jobs.models.large_values import each_remaining, sparingly
 from jobs.models.waiting import mark_waiting
 from jobs.search.filters import INDEXED, Filters, JobFilter, is_applied
 from jobs.search.matches import Matches
@@ -53,7 +53,18 @@ class NewestFirst(CursorPagination):
             matches = matches.filter(Q(created_at__lt=position))
         return matches.newest(offset + (self.get_page_size(request) or 0) + 1)
 
-    def reply(self, request: Request, results: Iterator[Any], **more: Any) -> HttpResponseBase:
+    def reply(
+        self, request: Request, rows: Iterable[Any], as_json: Callable[[Any], Any], **more: Any
+    ) -> HttpResponseBase:
+        def shown(row: Any) -> Any:
+            result = as_json(row)
+            # DRF gives null for a value that it cannot read because its row has been erased.
+            for each in (row, *(getattr(row, name) for name in self.related)):
+                if each.get_deferred_fields():
+                    each.refresh_from_db(fields=["id"])
+            return result
+
+        results = each_remaining(shown, rows)
         return long_json(request, {"results": results, "next": self.get_next_link(), **more})
 
     def get_paginated_response_schema(self, schema: Any) -> dict[str, Any]:
@@ -97,7 +108,8 @@ class JobListing(ListAPIView):
         }
         response = cast(NewestFirst, self.paginator).reply(
             request,
-            (as_json(job) for job in one_at_a_time(jobs)),
+            jobs,
+            as_json,
             **{name: note for name, note in notes.items() if note},
         )
         return name_ignored(response, request, "limit", "cursor")

@@ -3,22 +3,25 @@
 import csv
 import html
 import io
+import json
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from itertools import islice
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 from django.contrib import admin
 from django.contrib.admin.utils import get_fields_from_path, label_for_field, lookup_field
 from django.db.models import QuerySet
 from django.db.models.constants import LOOKUP_SEP
-from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.utils.html import strip_tags
 from django.utils.safestring import SafeData
 from django.utils.text import slugify
 
 from jobs.files.cells import as_text
-from jobs.long_replies import long_reply
-from jobs.models.large_values import one_at_a_time, sparingly
+from jobs.long_replies import PART_BYTES, long_reply
+from jobs.models.large_values import each_remaining, sparingly
 
 ROWS_PER_CHUNK = 500
 CHARS_PER_CHUNK = 256 * 1024
@@ -38,18 +41,29 @@ class _Dialect(csv.excel):
 @admin.action(description="Export as CSV", permissions=["view"])
 def export_csv(
     model_admin: admin.ModelAdmin, request: HttpRequest, queryset: QuerySet[Any]
-) -> StreamingHttpResponse:
+) -> HttpResponseBase:
     """The columns are the admin's `csv_columns`, or else those that its list shows."""
     columns = getattr(model_admin, "csv_columns", None) or model_admin.get_list_display(request)
 
     def rows() -> Iterator[list[Any]]:
         yield [_label(name, model_admin) for name in columns]
-        for row in one_at_a_time(sparingly(queryset, ROWS_PER_CHUNK).iterator(ROWS_PER_CHUNK)):
-            yield [lookup_field(name, row, model_admin)[2] for name in columns]
+        yield from each_remaining(cells, _without_cursor(queryset))
 
-    # Not a long reply, as its cursor needs this thread's connection.
-    name = slugify(str(model_admin.opts.verbose_name_plural))
-    return StreamingHttpResponse(_chunks(rows()), _CSV, headers=_headers(name))
+    def cells(row: Any) -> list[Any]:
+        return [lookup_field(name, row, model_admin)[2] for name in columns]
+
+    return long_csv(request, slugify(str(model_admin.opts.verbose_name_plural)), rows())
+
+
+def _without_cursor(rows: QuerySet[Any]) -> Iterator[Any]:
+    """The keys are put aside first, so that no connection waits for the client."""
+    keys = rows.values_list("pk", flat=True).iterator(ROWS_PER_CHUNK)
+    with SpooledTemporaryFile(PART_BYTES, "w+") as batches:
+        while batch := list(islice(keys, ROWS_PER_CHUNK)):
+            print(json.dumps(batch, default=str), file=batches)
+        batches.seek(0)
+        for line in batches:
+            yield from sparingly(rows.filter(pk__in=json.loads(line)), ROWS_PER_CHUNK)
 
 
 def csv_response(name: str, rows: Iterable[Iterable[object]]) -> HttpResponse:

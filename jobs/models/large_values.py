@@ -1,10 +1,12 @@
 """Reads a list of rows whose JSON may be too large to hold all at once."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
+from django.core.exceptions import ObjectDoesNotExist
 from django.db import models
 from django.db.models.expressions import RawSQL
 from django.db.models.query import ModelIterable
@@ -12,6 +14,7 @@ from django.db.models.query import ModelIterable
 from jobs.models.piece import SharedJSONField
 
 M = TypeVar("M", bound=models.Model)
+T = TypeVar("T")
 
 # The most JSON that comes with the rows of one list.
 MOST_BYTES = 32 * 1024 * 1024
@@ -47,6 +50,16 @@ def one_at_a_time(rows: Iterable[M]) -> Iterator[M]:
         unload(row)
 
 
+def each_remaining(show: Callable[[M], T], rows: Iterable[M]) -> Iterator[T]:
+    """Skips a row that is erased before its turn.
+
+    Not for a page at an offset, which its client would then take for the last.
+    """
+    for row in one_at_a_time(rows):
+        with suppress(ObjectDoesNotExist):
+            yield show(row)
+
+
 def unload(*rows: models.Model) -> None:
     """The rows, and those that they have reached, let go of their JSON, but for small values.
 
@@ -63,6 +76,11 @@ def unload(*rows: models.Model) -> None:
         waiting += row._state.fields_cache.values()
         for prefetched in held.get("_prefetched_objects_cache", {}).values():
             waiting += prefetched
+
+
+def is_spared(row: models.Model) -> bool:
+    """Whether it came through `sparingly`, so that its values may be read long after it was."""
+    return _SMALL in vars(row)
 
 
 class IfSmall(models.Func):
@@ -89,7 +107,8 @@ class _WithSmallValues(ModelIterable):
     def __iter__(self) -> Iterator[Any]:
         selected: Any = self.queryset.query.annotations[_SMALL]
         for row in super().__iter__():
-            for (relation, name), text in zip(selected.places, vars(row).pop(_SMALL), strict=True):
+            texts, vars(row)[_SMALL] = vars(row)[_SMALL], []
+            for (relation, name), text in zip(selected.places, texts, strict=True):
                 holder: Any = getattr(row, relation) if relation else row
                 if text == "":
                     continue

@@ -1,6 +1,13 @@
+from typing import Any
+
 from django.conf import settings
 from django.db import models
 from django.utils import timezone
+
+from jobs.models.large_values import is_spared
+
+# The columns that say who may read a row.
+_READERS = ("owner_id", "app_user", "private_to")
 
 
 class Owned(models.Model):
@@ -22,3 +29,12 @@ class Owned(models.Model):
 
     class Meta:
         abstract = True
+
+    def refresh_from_db(
+        self, using: Any = None, fields: Any = None, from_queryset: Any = None
+    ) -> None:
+        """Callers choose ids, so a row that a long reply has listed may since be another's."""
+        if from_queryset is None and is_spared(self):
+            same = {name: vars(self)[name] for name in _READERS if name in vars(self)}
+            from_queryset = self._meta.base_manager.filter(**same)
+        super().refresh_from_db(using, fields, from_queryset)

@@ -13,6 +13,7 @@ from jobs.lib.jsonable import to_jsonable
 from jobs.lib.text import clean_text
 from jobs.messages import is_one_message, last_question, with_guidance
 from jobs.models import ActionKind, Job, Question
+from jobs.models.large_values import sparingly
 from jobs.services.decisions import check_not_continued
 from jobs.services.drafts import carry_on
 from jobs.services.history import record_action
@@ -200,7 +201,7 @@ def turn_of(job: Job) -> list[Job]:
     turn = [job]
     if job.thread_id and goes_on(job.options):
         earlier = Job.objects.filter(thread=job.thread_id, created_at__lt=job.created_at)
-        for each in earlier.defer("output", "corrected_output").order_by("-created_at")[:MOST_RUNS]:
+        for each in sparingly(earlier, MOST_RUNS).order_by("-created_at")[:MOST_RUNS]:
             turn.insert(0, each)
             if not goes_on(each.options):
                 return turn

@@ -2,10 +2,12 @@
 
 import json
 import re
+from collections import ChainMap
 from uuid import uuid4
 
 import pytest
 from django.urls import reverse
+from django.utils.html import strip_tags
 from hypothesis import given
 from hypothesis import strategies as st
 from playwright.sync_api import expect
@@ -16,8 +18,9 @@ from evals.suggestions import services
 from evals.suggestions.details import copied_details
 from evals.suggestions.drafting import apply_reply
 from evals.suggestions.verdict import verdict_on
+from jobs.console import long_pages
 from jobs.errors import Conflict, Forbidden, InvalidInput
-from jobs.models import Job
+from jobs.models import Job, large_values
 from jobs.review.intake import send_to_review
 from jobs.review.services import decide
 from jobs.runtime.inline import run_here
@@ -126,6 +129,21 @@ def test_only_examples_that_the_drafting_model_never_saw_count(world, model):
     assert (verdict.outcome, verdict.scores) == ("too_few", (1, 5))
     world.assistant.refresh_from_db()
     assert world.assistant.version == 1
+
+
+def test_the_page_is_the_same_when_its_values_are_read_one_by_one(world, admin_client, monkeypatch):
+    world.correct("Rome", "Oslo", "Bern")
+    suggestion = world.suggest()
+    world.prove(suggestion)
+    path = reverse("admin:evals_suggestion", args=[suggestion.pk])
+    whole = strip_tags(admin_client.get(path).text)
+    monkeypatch.setattr(large_values, "MOST_BYTES", 0)
+    monkeypatch.setattr(large_values, "SMALL_BYTES", 0)
+    monkeypatch.setattr(long_pages, "PART_BYTES", 0)
+
+    assert strip_tags(admin_client.get(path).text) == whole
+    assert "Eight kilometres" in whole
+    assert isinstance(verdict_on(suggestion).counted[0].after[0], ChainMap)
 
 
 def test_publishing_counts_once_and_only_for_the_text_and_version_that_were_tried(world, reviewer):

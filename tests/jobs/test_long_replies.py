@@ -1,6 +1,7 @@
 """Lists of large values, with every limit scaled down. `tests/benchmarks` has them at full size."""
 
 import gc
+import json
 import re
 import tracemalloc
 from hashlib import sha256
@@ -8,6 +9,7 @@ from uuid import uuid4
 
 import pytest
 from django.contrib.auth.models import User
+from django.db import connection
 from django.utils import timezone
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,13 +18,17 @@ from rest_framework.test import APIClient
 from agentops_site.access.roles import Role
 from evals.models import Dataset, Example, Experiment, Result
 from jobs import long_replies
-from jobs.console import long_pages
+from jobs.console import export, long_pages
 from jobs.graphs.encoding import encode
 from jobs.lib.json_chunks import json_chunks
-from jobs.models import Job, Span, Thread, large_values
+from jobs.models import Assistant, Cron, Job, Span, StoreItem, Thread, large_values, store_scope
+from jobs.no_code.memories import memory_namespace
 from jobs.runtime.inline import run_here
 from jobs.services import state
+from jobs.services.permissions import Caller
+from jobs.services.threads import create_thread
 from jobs.storage import history_reader, pieces
+from jobs.storage.namespaces import joined
 from tests.support.graphs.memoir import prose
 
 SIZE, ROWS = 200_000, 20
@@ -157,6 +163,73 @@ def test_a_row_that_is_erased_before_its_turn_does_not_shorten_the_page(run, sca
 
     with pytest.raises(long_replies.Unavailable, match="Try again"):
         long_replies.long_json(rf.get("/"), (job.input for job in jobs))
+
+
+def test_an_id_that_another_user_has_taken_since_gives_nothing_of_theirs(
+    client, api_as, scale_down
+):
+    made = {"graph_id": "memoir", "assistant_id": str(uuid4())}
+    client.post("/assistants", made | {"metadata": picture(1)})
+    client.post("/assistants", {"graph_id": "memoir", "metadata": picture(2)})
+    scale_down()
+    parts = iter(client.post("/assistants/search", {"metadata": {"id": "m"}}))
+    next(parts)
+
+    client.delete(f"/assistants/{made['assistant_id']}")
+    assert api_as("bo").post("/assistants", made | {"metadata": {"of": "bo"}}).status_code == 200
+
+    with pytest.raises(Assistant.DoesNotExist):
+        b"".join(parts)
+
+
+def test_a_list_with_a_cursor_skips_a_row_that_is_erased_before_its_turn(client, run, scale_down):
+    oldest, middle, newest = (run("echo", {"text": prose(each, SIZE)}) for each in range(3))
+    scale_down()
+    reply = client.get("/jobs")
+    Job.objects.filter(pk=middle.pk).delete()
+
+    listed = json.loads(reply.getvalue())["results"]
+
+    assert [each["id"] for each in listed] == [str(newest.pk), str(oldest.pk)]
+
+
+def test_an_export_keeps_no_cursor_while_its_client_reads(client, scale_down, monkeypatch):
+    dataset = Dataset.objects.create(name="texts", graph="memoir")
+    for key in "abcde":
+        Example.objects.create(dataset=dataset, key=key, input={"text": prose(key, SIZE)})
+    whole = client.get("/admin/evals/example/export/").getvalue()
+    scale_down()
+    monkeypatch.setattr(export, "ROWS_PER_CHUNK", 2)
+
+    reply = client.get("/admin/evals/example/export/")
+    first = next(iter(reply))
+
+    with connection.cursor() as cursor:
+        assert cursor.execute("SELECT name FROM pg_cursors").fetchall() == []
+    assert len(first) < len(whole) and first + reply.getvalue() == whole
+
+
+def test_an_agents_memories_and_schedules_are_never_all_in_memory(agents, scale_down):
+    agent, owner = agents.make(), User.objects.get(pk=agents.console.session["_auth_user_id"])
+    place = {"scope": store_scope(owner.pk, ""), "namespace": joined(memory_namespace(agent.pk))}
+    for key in map(str, range(ROWS)):
+        StoreItem.objects.create(key=key, value={"text": prose(key, SIZE)}, **place)
+        payload = {"input": {"messages": [{"role": "user", "content": prose(key, SIZE)}]}}
+        Cron.objects.create(assistant=agent, owner=owner, schedule="0 0 * * *", payload=payload)
+
+    tabs = (f"/admin/no_code/agent/{agent.pk}/{tab}/" for tab in ("memory", "schedules"))
+    check(agents.console, scale_down, dict.fromkeys(tabs))
+
+
+def test_pruning_holds_one_thread_at_a_time(client):
+    caller, metadata = Caller(User.objects.get(username="ada")), picture(0)
+    made = [create_thread(caller=caller, metadata=metadata)[0].pk for _ in range(ROWS)]
+    body = {"thread_ids": made, "strategy": "keep_latest"}
+    client.post("/threads/prune", body | {"thread_ids": made[:1]})  # The first loads modules.
+
+    reply, peak = peak_of(lambda: client.post("/threads/prune", body))
+
+    assert reply.json() == {"pruned_count": ROWS} and peak < ROWS * SIZE
 
 
 @given(

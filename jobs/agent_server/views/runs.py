@@ -22,6 +22,7 @@ from jobs.graphs.server_config import server_config
 from jobs.http import IN_PROCESS_JOB
 from jobs.lib.json_input import MOST_ITEMS
 from jobs.models import Assistant, Job, Thread
+from jobs.models.large_values import one_at_a_time, sparingly
 from jobs.services import runs
 from jobs.services.app_auth.handlers import AppRefusal
 from jobs.services.app_auth.requests import (
@@ -270,8 +271,10 @@ class CancelManyView(RunsView):
         value: Json = {"action": query.action, "metadata": {}}
         threads = self.gate.threads_for("update", value, Q(pk__in=jobs.values("thread")))
         # Newest first, or each would get its thread's turn before it is cancelled.
-        jobs = jobs.filter(thread__in=[*threads]).defer("input", "output").order_by("-created_at")
-        cancelled = [self.cancel(job, threads[Thread(pk=job.thread_id)]) for job in jobs]
+        jobs = sparingly(jobs.filter(thread__in=[*threads]), MOST_ITEMS).order_by("-created_at")
+        cancelled = [
+            self.cancel(job, threads[Thread(pk=job.thread_id)]) for job in one_at_a_time(jobs)
+        ]
         if body.run_ids and not any(cancelled):
             raise NotFound("None of those runs is unfinished.")
         return Response(status=204)

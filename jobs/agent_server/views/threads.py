@@ -19,6 +19,7 @@ from jobs.graphs.encoding import checkpoint_json, encode, state_json
 from jobs.lib.jsonable import to_jsonable
 from jobs.long_replies import long_json
 from jobs.models import Thread
+from jobs.models.large_values import one_at_a_time
 from jobs.models.piece import containing
 from jobs.services import state, threads
 from jobs.services.assistants import own_assistant_id
@@ -145,7 +146,7 @@ class PruneView(ThreadsView):
     def post(self, request: Request) -> Response:
         body = self.body(bodies.Pruning)
         found = self.gate.threads_for("delete", {}, Q(pk__in=body.thread_ids))
-        for thread in found:
+        for thread in one_at_a_time(found):
             if body.strategy == "delete":
                 threads.delete_thread(caller=self.caller, thread=thread)
             else:

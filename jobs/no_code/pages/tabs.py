@@ -1,20 +1,26 @@
 """An assistant's other pages: versions, memory, schedules, Slack, and who may use it."""
 
+from __future__ import annotations
+
 from copy import copy
+from typing import Any
 from uuid import UUID
 
 from django.contrib import messages
 from django.contrib.auth.models import User
 from django.core.exceptions import PermissionDenied
-from django.core.paginator import Paginator
+from django.core.paginator import Page, Paginator
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
+from django.utils.text import Truncator
 
 from jobs.console.display import pretty_json
 from jobs.console.rendering import MOST_LISTED
 from jobs.http import caller_of
 from jobs.messages import last_question
-from jobs.models import Job
+from jobs.models import Cron, Job, StoreItem
+from jobs.models.large_values import each_remaining, sparingly
 from jobs.no_code import proposals
 from jobs.no_code.memories import memories_of, whose
 from jobs.no_code.models import NO_CODE, Audience, SlackBot
@@ -27,6 +33,8 @@ from jobs.services import crons
 from jobs.services.agents import agents_of
 from jobs.services.assistants import use_version
 from jobs.services.permissions import SYSTEM, is_admin
+
+PER_PAGE, LONGEST_SHOWN = 100, 500
 
 
 def versions(request: HttpRequest, pk: UUID) -> HttpResponse:
@@ -72,16 +80,21 @@ def memory(request: HttpRequest, pk: UUID) -> HttpResponse:
         (items.filter(scope=scope) if scope else one).delete()
         messages.success(request, "Forgotten.")
         return redirect(request.get_full_path())
-    shown = Paginator(items.order_by("scope", "-updated_at"), 100).get_page(request.GET.get("page"))
+    shown = _page_of(request, items.order_by("scope", "-updated_at"))
     usernames = dict(User.objects.values_list("pk", "username"))
-    notes = [{"item": each, "scope": each.scope, "user": whose(each, usernames)} for each in shown]
-    return tab(request, assistant, "memory", notes=notes, shown=shown)
+
+    def note(item: StoreItem) -> dict[str, Any]:
+        text = _shortened(item.value.get("text", ""))
+        return {"item": item, "scope": item.scope, "user": whose(item, usernames), "text": text}
+
+    return tab(request, assistant, "memory", notes=list(each_remaining(note, shown)), shown=shown)
 
 
 def schedules(request: HttpRequest, pk: UUID) -> HttpResponse:
     assistant, caller = assistant_or_404(request, pk), caller_of(request)
     own = assistant.crons.filter(caller.owns).order_by("created_at")
-    if chosen := next((c for c in own if str(c.pk) == request.POST.get("cron")), None):
+    named = request.POST.get("cron")
+    if chosen := next((c for c in own.only("owner", "app_user") if str(c.pk) == named), None):
         with reporting(request, "The schedule is changed."):
             if "delete" in request.POST:
                 crons.delete_cron(caller=caller, cron=chosen)
@@ -103,17 +116,22 @@ def schedules(request: HttpRequest, pk: UUID) -> HttpResponse:
             )
             return redirect(request.path)
     runs = Job.objects.filter(caller.owns, graph=assistant.graph).only("status", "created_at")
-    rows = [
-        (
-            each,
-            last_question(each.payload.get("input")),
-            runs.filter(options__cron_id=str(each.pk), created_at__gte=each.created_at)
-            .order_by("created_at")
-            .last(),
-        )
-        for each in own
-    ]
-    return tab(request, assistant, "schedules", form=form, crons=rows)
+
+    def row(cron: Cron) -> tuple[Cron, str, Job | None]:
+        started = runs.filter(options__cron_id=str(cron.pk), created_at__gte=cron.created_at)
+        message = _shortened(last_question(cron.payload.get("input")))
+        return cron, message, started.order_by("created_at").last()
+
+    rows = list(each_remaining(row, shown := _page_of(request, own)))
+    return tab(request, assistant, "schedules", form=form, crons=rows, shown=shown)
+
+
+def _page_of(request: HttpRequest, rows: QuerySet[Any]) -> Page[Any]:
+    return Paginator(sparingly(rows, PER_PAGE), PER_PAGE).get_page(request.GET.get("page"))
+
+
+def _shortened(text: object) -> str:
+    return Truncator(str(text)[: 2 * LONGEST_SHOWN]).chars(LONGEST_SHOWN)
 
 
 def slack(request: HttpRequest, pk: UUID) -> HttpResponse:

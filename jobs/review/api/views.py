@@ -15,7 +15,6 @@ from rest_framework.views import APIView
 from jobs.api.listing import NewestFirst
 from jobs.api.views import ERRORS, validated, visible_job
 from jobs.http import caller_of
-from jobs.models.large_values import one_at_a_time
 from jobs.review import services
 from jobs.review.api.serializers import (
     CriterionSerializer,
@@ -116,8 +115,7 @@ class ReviewListView(ReviewerView, ListAPIView):
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         items = self.paginate_queryset(self.filter_queryset(self.get_queryset())) or ()
         as_json = self.get_serializer().to_representation
-        shown = (as_json(item) for item in one_at_a_time(items))
-        return cast(OldestFirst, self.paginator).reply(request, shown)
+        return cast(OldestFirst, self.paginator).reply(request, items, as_json)
 
 
 class ReviewView(ReviewerView):

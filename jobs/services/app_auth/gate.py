@@ -18,6 +18,7 @@ from django.db.models import Q, QuerySet
 from jobs.errors import NotFound
 from jobs.graphs.stores import open_store
 from jobs.models import Assistant, Cron, Thread
+from jobs.models.large_values import unload
 from jobs.services.app_auth.handlers import AppRefusal, ask_handler, has_handler, has_store_handler
 from jobs.services.assistants import find_assistant, graphs_own_assistants
 from jobs.services.permissions import OF_APP_USERS, Caller, find_own_thread, threads_visible_to
@@ -176,7 +177,8 @@ class Gate:
             try:
                 with suppress(NotFound):
                     own = deepcopy(value)
-                    threads[self.get(Thread, key, action, own)] = own
+                    threads[thread := self.get(Thread, key, action, own)] = own
+                    unload(thread)
             except AppRefusal as error:
                 if error.is_failure:
                     raise

@@ -151,5 +151,16 @@ def test_a_search_by_values_has_no_condition_for_each_key(db):
     assert 0 < queries[0]["sql"].count("@>") < 20
 
 
+def test_many_patterns_are_one_condition(api):
+    kept, _ = (api.post("/threads", {"metadata": {"n": n}}).json() for n in (100, 99))
+    patterns = [{"n": n} for n in range(100)]
+
+    with CaptureQueriesContext(connection) as queries:
+        found = api.post("/threads/search", {"exclude_metadata": patterns}).json()
+
+    assert found == [kept]
+    assert max(each["sql"].count("@>") for each in queries) == 1
+
+
 def test_a_long_name_is_not_spelled_out_for_each_value_below_it():
     assert list(metadata_pairs({"a" * 1001: keys(3), "b": {"c": 1}})) == [("b.c", "1")]

@@ -3,7 +3,7 @@ from contextlib import suppress
 from typing import Any, cast
 from uuid import UUID, uuid4
 
-from django.db.models import Q, QuerySet
+from django.db.models import BooleanField, Func, JSONField, Q, QuerySet, Value
 from django.http import HttpResponseBase
 from langgraph.types import StateUpdate
 from rest_framework.request import Request
@@ -29,6 +29,8 @@ _PATH = re.compile(r"(values|metadata|config|interrupts)(\.[^.\[\]]+|\[-?\d{1,9}
 _PATH_STEP = re.compile(r"([^.\[\]]+)|\[(-?\d+)\]")
 # Threads of one status come in the order of the index.
 _SORT_COLUMNS = {"thread_id": [], "status": ["status", "updated_at"]}
+# Up to so many are each a condition, which PostgreSQL plans better.
+_FEW_PATTERNS = 10
 
 
 class ThreadsView(ProtocolView):
@@ -273,7 +275,17 @@ def ttl_of(body: bodies.ThreadChange) -> threads.TTL | None:
 
 def _with_any(patterns: list[bodies.Object] | None) -> Q:
     """With no patterns it is no condition, also when it is negated."""
+    if len(patterns or ()) > _FEW_PATTERNS:
+        return Q(_ContainsAny(Value(patterns, JSONField()), "metadata"))
     return Q(*(("metadata__contains", each) for each in patterns or ()), _connector=Q.OR)
+
+
+class _ContainsAny(Func):
+    """For each `@>` of a condition, PostgreSQL keeps a copy of the row's value. Here it has one."""
+
+    template = "EXISTS (SELECT FROM jsonb_array_elements(%(expressions)s @> pattern)"
+    arg_joiner = ") AS patterns(pattern) WHERE "
+    output_field = BooleanField()
 
 
 def _extract(found: Any, path: str) -> Any:

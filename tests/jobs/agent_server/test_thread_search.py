@@ -38,6 +38,7 @@ def test_every_filter_narrows_search_and_count_within_the_users_own(auth, ann, b
         ({"ids": []}, []),
         ({"ids": [ids[1], others]}, [1]),
         ({"metadata_any": [{"org": {"id": 1}}, {"kind": "c"}, {"owner": "bob"}]}, [0, 2]),
+        ({"metadata_any": [{"org": {"id": 1}}, {"kind": "c"}] + [{"%s": "%"}] * 20}, [0, 2]),
         ({"metadata_any": [{"kind": "a"}, {"kind": "c"}], "metadata": {"old": True}}, [2]),
         ({"exclude_metadata": {"old": True}}, [0, 1]),
         ({"exclude_metadata": {"old": True, "kind": "a"}}, [0, 1, 2]),

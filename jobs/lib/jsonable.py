@@ -28,12 +28,13 @@ def to_jsonable(
     max_chars: int = sys.maxsize,
     mask: Callable[[str], str] = str,
     simplify: Callable[[Any], Any] | None = None,
+    steady: bool = False,
 ) -> Any:
     """Never raises. Past about `max_chars`, texts and lists lose their middle, and say so.
 
-    Whoever masks the result gives the `mask` here too, for `cut_middle`.
+    `mask` and `steady` are for `cut_middle`. Whoever masks the result gives the `mask` here too.
     """
-    return _Converter(max_chars, mask, simplify or plain_form).convert(value, ())
+    return _Converter(max_chars, mask, simplify or plain_form, steady).convert(value, ())
 
 
 def with_gap(first: Any, left_out: int, newest: list[Any]) -> list[Any]:
@@ -53,10 +54,14 @@ def is_same_json(one: Any, other: Any) -> bool:
 
 class _Converter:
     def __init__(
-        self, max_chars: int, mask: Callable[[str], str], simplify: Callable[[Any], Any]
+        self,
+        max_chars: int,
+        mask: Callable[[str], str],
+        simplify: Callable[[Any], Any],
+        steady: bool,
     ) -> None:
         self.room, self.mask, self.simplify = max_chars, mask, simplify
-        self.overdraft = -max_chars // 4
+        self.overdraft, self.steady = -max_chars // 4, steady
 
     def convert(self, value: object, ancestors: tuple[int, ...]) -> Any:
         self.room -= 4
@@ -66,7 +71,7 @@ class _Converter:
                 return clean_text(value)
             # A text that is cut anyway leaves some room for what stands beside it.
             room = self.room * 3 // 4 if ancestors else self.room
-            text = cut_middle(value, max(room, _SHORTEST_CLIP), mask=self.mask)
+            text = cut_middle(value, max(room, _SHORTEST_CLIP), mask=self.mask, steady=self.steady)
             self.room -= len(text)
             return text
         if value is None or type(value) is bool:

@@ -21,14 +21,18 @@ def clip_text(text: str, max_chars: int) -> str:
     return clean_text(text)
 
 
-def cut_middle(text: str, max_chars: int, *, mask: Callable[[str], str] = str) -> str:
+def cut_middle(
+    text: str, max_chars: int, *, mask: Callable[[str], str] = str, steady: bool = False
+) -> str:
     """Keep both ends, and say how much is gone.
 
-    `mask` reads past each cut, since half a key no longer looks like one.
+    `mask` reads past each cut, since half a key no longer looks like one. A `steady` gap grows in
+    steps, so that the versions of a growing text are cut in the same place, and share storage.
     """
     if len(text) > max_chars:
         half = max(max_chars // 2, 1)
         reach = half + LONGEST_CREDENTIAL
-        head, tail = mask(text[:reach])[:half], mask(text[-reach:])[-half:]
-        text = f"{head}\n\n[{len(text) - 2 * half:,} characters are left out here]\n\n{tail}"
+        kept = half - (2 * half - len(text)) % (half // 3 or 1) if steady else half
+        head, tail = mask(text[:reach])[:half], mask(text[-reach:])[-kept:]
+        text = f"{head}\n\n[{len(text) - half - kept:,} characters are left out here]\n\n{tail}"
     return clean_text(text)

@@ -55,7 +55,9 @@ def close_span(span: Span, output: Any, error: BaseException | str = "") -> None
 
 def span_content(value: Any) -> Any:
     return _masked(
-        to_jsonable(value, max_chars=settings.AGENTOPS_TRACE_CONTENT_CHARS, mask=_masked)
+        to_jsonable(
+            value, max_chars=settings.AGENTOPS_TRACE_CONTENT_CHARS, mask=_masked, steady=True
+        )
     )
 
 

@@ -1,4 +1,5 @@
 import random
+import re
 
 import ormsgpack
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jobs.pieces import cutting
+from jobs.runtime.spans import span_content
 from tests.support.graphs.memoir import prose
 
 TEXTS = st.builds(prose, st.integers(0, 5), st.sampled_from([10, 200, 2000, 9000]))
@@ -80,6 +82,16 @@ def test_a_text_that_grows_is_stored_in_linear_space(kind):
         added.append(store({"files": {"report.md": text}}, stored))
 
     assert sum(added) < 15 * sum(added[:10])
+
+
+def test_the_spans_of_a_long_text_that_grows_are_cut_in_few_places():
+    text, places = prose(1, 100_000), set()
+    for size in range(60_000, 80_000, 500):
+        head, gap, tail = re.split(r"\n\n\[([\d,]+) .*\]\n\n", span_content(text[:size]))
+        places.add(start := len(head) + int(gap.replace(",", "")))
+        assert head == text[: len(head)] and tail == text[start:size]
+
+    assert len(places) <= 4
 
 
 @given(at=st.integers(0, 300_000), removed=st.integers(0, 5000))

@@ -3,12 +3,14 @@
 from multiprocessing.pool import ThreadPool
 
 from django.conf import settings
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from evals.live import MOST_ATTEMPTS
 from evals.models import PendingJudgement
 from evals.scorers.judge import judge_job
 from jobs.lib.db import released_connection
+from jobs.lib.prepared import prepared
 from jobs.models import Job
 from jobs.review.holding import LONGEST_SCORING, drafts_to_score, take_score
 
@@ -18,11 +20,16 @@ BATCH_SIZE = 16
 def judge_drafts() -> None:
     """Apart from the other judgements, since somebody waits for these. Each gets one try."""
     with released_connection():
-        unclaimed = drafts_to_score().exclude(pk__in=PendingJudgement.objects.values("job"))
-        jobs = [job for job in unclaimed.order_by("created_at")[:BATCH_SIZE] if _claim(job)]
+        jobs = [job for job in _unclaimed() if _claim(job)]
     if jobs:
         with ThreadPool(len(jobs)) as threads:
             threads.map(_judge, jobs)
+
+
+@prepared
+def _unclaimed() -> QuerySet[Job]:
+    unclaimed = drafts_to_score().exclude(pk__in=PendingJudgement.objects.values("job"))
+    return unclaimed.order_by("created_at")[:BATCH_SIZE]
 
 
 def _claim(job: Job) -> bool:

@@ -13,6 +13,7 @@ AGENTOPS_SCHEDULE: list[dict[str, Any]] = [
     {"task": "jobs.services.sweeps.expire_questions", "every": 1, "threads": 2},
     {"task": "jobs.services.turns.start_due_jobs", "every": 0.5, "threads": 2},
     {"task": "jobs.review.holding.end_overdue_holds", "every": 1, "threads": 2},
+    {"task": "jobs.services.holds.forget_events", "every": 10},
     {"task": "evals.drafts.judge_drafts", "every": 0.5, "threads": 8},
     {"task": "jobs.services.crons.fire_due_crons", "every": 1, "threads": 2},
     {"task": "jobs.services.retention.drop_expired", "every": 10},

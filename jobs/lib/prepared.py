@@ -1,18 +1,22 @@
 """Queries that every job makes, which take Django and PostgreSQL longer to plan than to run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
+from django.contrib.postgres.fields import ArrayField
 from django.core.signals import setting_changed
 from django.db import DEFAULT_DB_ALIAS, connections
 from django.db.models import Expression, Field, Model, QuerySet
+from django.db.models.expressions import DatabaseDefault
+from django.db.models.signals import pre_save
 from django_prometheus.db.common import ExportingCursorWrapper
 from psycopg import RawCursor
 
 P = ParamSpec("P")
 Row = TypeVar("Row")
+Column: TypeAlias = "Field[Any, Any]"
 
 # Django's own kind of cursor puts the values in the text, and so cannot prepare it.
 _Cursor = ExportingCursorWrapper(RawCursor, DEFAULT_DB_ALIAS, "postgresql")
@@ -49,18 +53,53 @@ def execute_prepared(sql: str, values: Sequence[Any]) -> list[Any]:
 
 
 def insert_prepared(row: Model) -> None:
-    """As `bulk_create([row])`, for a row with a value in every field. It learns no generated id."""
-    connection, (sql, fields) = connections[DEFAULT_DB_ALIAS], _insert_of(type(row))
-    execute_prepared(sql, [f.get_db_prep_save(f.pre_save(row, True), connection) for f in fields])
+    """As `save(force_insert=True)`, but with no `post_save`. It learns no generated value."""
+    pre_save.send(type(row), instance=row, raw=False, using=DEFAULT_DB_ALIAS, update_fields=None)
+    values = {
+        field: value
+        for field in row._meta.concrete_fields
+        if field is not row._meta.auto_field
+        and not isinstance(value := field.pre_save(row, True), DatabaseDefault)
+    }
+    execute_prepared(_insert_of(type(row), tuple(values)), _for_database(values))
     row._state.adding, row._state.db = False, DEFAULT_DB_ALIAS
 
 
+def update_prepared(row: Model, **changes: Any) -> None:
+    """Sets these fields of a row that the caller has locked, and saves them with no signal."""
+    values = {}
+    for name, value in changes.items():
+        setattr(row, name, value)
+        field: Any = row._meta.get_field(name)
+        values[field] = field.pre_save(row, False)
+    execute_prepared(_update_of(type(row), tuple(values)), [*_for_database(values), row.pk])
+
+
 @cache
-def _insert_of(model: type[Model]) -> tuple[str, list[Field[Any, Any]]]:
-    fields = [field for field in model._meta.concrete_fields if field != model._meta.auto_field]
-    columns = ", ".join(f'"{field.column}"' for field in fields)
-    places = ", ".join(f"${place}" for place in range(1, len(fields) + 1))
-    return f'INSERT INTO "{model._meta.db_table}" ({columns}) VALUES ({places}) RETURNING 1', fields
+def _insert_of(model: type[Model], fields: tuple[Column, ...]) -> str:
+    columns, places = _columns_and_places(fields)
+    return f'INSERT INTO "{model._meta.db_table}" ({columns}) VALUES ({places}) RETURNING 1'
+
+
+@cache
+def _update_of(model: type[Model], fields: tuple[Column, ...]) -> str:
+    columns, places = _columns_and_places(fields)
+    key = f'"{model._meta.pk.column}" = ${len(fields) + 1}'
+    return (
+        f'UPDATE "{model._meta.db_table}" SET ({columns}) = ROW({places}) WHERE {key} RETURNING 1'
+    )
+
+
+def _columns_and_places(fields: Sequence[Column]) -> tuple[str, str]:
+    connection = connections[DEFAULT_DB_ALIAS]
+    casts = (f"::{f.db_type(connection)}" if isinstance(f, ArrayField) else "" for f in fields)
+    places = ", ".join(f"${place}{cast}" for place, cast in enumerate(casts, 1))
+    return ", ".join(f'"{field.column}"' for field in fields), places
+
+
+def _for_database(values: Mapping[Column, Any]) -> list[Any]:
+    connection = connections[DEFAULT_DB_ALIAS]
+    return [field.get_db_prep_save(value, connection) for field, value in values.items()]
 
 
 class _Argument(Expression):

@@ -3,18 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
+from django.db.models import Exists
 from django.dispatch import receiver
 
 from jobs import signals
 from jobs.models import Job, Purpose, Question
 from jobs.outbox.job_payloads import job_data
-from jobs.outbox.models import WebhookEvent
+from jobs.outbox.models import Webhook, WebhookEvent
 from jobs.outbox.webhooks import enqueue_webhook, subscribers
+from jobs.storage.leases import READ_WITH_RELEASE
+
+READ_WITH_RELEASE["has_webhook"] = lambda: Exists(Webhook.objects.filter(is_active=True))
 
 
 @receiver(signals.job_publishing)
 def job_finished(job: Job, **kwargs: Any) -> None:
-    _notify(job, WebhookEvent.JOB_FINISHED, key=f"job:{job.pk}:finished")
+    if getattr(job, "has_webhook", True):
+        _notify(job, WebhookEvent.JOB_FINISHED, key=f"job:{job.pk}:finished")
 
 
 @receiver(signals.job_waiting)

@@ -1,15 +1,16 @@
 """Says which drafts wait for a person, and ends the wait at the deadline or on a cancel."""
 
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import Count, Exists, Min, OuterRef, Q, QuerySet
+from django.db.models import Count, Min, QuerySet
 from django.utils import timezone
 
+from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import ActionKind, Draft, Job
 from jobs.review import signals
@@ -26,12 +27,6 @@ from jobs.states import Hold, JobStatus
 LONGEST_SCORING = timedelta(minutes=2)
 NO_SCORE_IN_TIME = "The judge gave no score in time."
 BATCH_SIZE = 100
-
-
-def has_holding_rule() -> Exists:
-    """Of a job. It is read as part of the claim, so that a job with no rule makes no query."""
-    rules = ReviewRule.objects.filter(is_active=True, hold=True)
-    return Exists(rules.filter(Q(graph="") | Q(graph=OuterRef("graph"))))
 
 
 def screen_draft(*, job: Job, **kwargs: Any) -> str:
@@ -74,17 +69,25 @@ def take_score(*, scored: Job, score: float | None, detail: str) -> None:
 
 def end_overdue_holds() -> None:
     """The scheduler's task."""
-    holds.forget_events()
     now = timezone.now()
-    unscored = drafts_to_score().filter(draft__held_at__lt=now - LONGEST_SCORING)
-    jobs = {job.pk: job for job in unscored.only("started_at")[:BATCH_SIZE]}
+    jobs = {job.pk: job for job in _unscored_since(now - LONGEST_SCORING)}
     sweep(
         jobs,
         lambda pk: take_score(scored=jobs[pk], score=None, detail=NO_SCORE_IN_TIME),
         noun="job",
     )
+    sweep(_past_deadline(now), _pass_deadline, noun="job")
+
+
+@prepared
+def _unscored_since(then: datetime) -> QuerySet[Job]:
+    return drafts_to_score().filter(draft__held_at__lt=then).only("started_at")[:BATCH_SIZE]
+
+
+@prepared
+def _past_deadline(now: datetime) -> QuerySet[ReviewItem, UUID]:
     overdue = ReviewItem.objects.filter(HOLDING, deadline__lte=now).order_by("deadline")
-    sweep(overdue.values_list("job", flat=True)[:BATCH_SIZE], _pass_deadline, noun="job")
+    return overdue.values_list("job", flat=True)[:BATCH_SIZE]
 
 
 def let_go_of_cancelled(*, job: Job, **kwargs: Any) -> None:

@@ -4,7 +4,7 @@ import random
 from collections.abc import Sequence
 from typing import Any
 
-from django.db.models import QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from jobs.graphs.registry import graph_names
 from jobs.lib.prepared import prepared
@@ -31,11 +31,17 @@ from jobs.states import JobStatus
 MOST_QUESTIONS_READ = 50
 
 
+def has_rule(**only: Any) -> Exists:
+    """Of a job, to be read with it."""
+    rules = ReviewRule.objects.filter(is_active=True, **only)
+    return Exists(rules.filter(Q(graph="") | Q(graph=OuterRef("graph"))))
+
+
 def review_by_rule(*, job: Job, **kwargs: Any) -> None:
-    """Runs as every job finishes. With no rule, it makes one query."""
+    """Runs as every job finishes. With no rule, a worker makes no query for it."""
     if job.purpose == Purpose.EVAL or job.status == JobStatus.CANCELLED or is_decided(job):
         return
-    rules = _rules_for(job.graph)
+    rules = _rules_for(job.graph) if getattr(job, "has_rule", True) else []
     if not (rules or job.replay_of_id or "input_kind" in job.options):
         return
     if job.shares_checkpoints and stopped_mid_turn(job):

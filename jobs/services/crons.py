@@ -9,11 +9,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from cronsim import CronSim, CronSimError
 from django.db import transaction
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from jobs.errors import DomainError, InvalidInput, LimitReached, NotFound
 from jobs.lib.db import OUTAGES
 from jobs.lib.json_input import merged_metadata
+from jobs.lib.prepared import prepared
 from jobs.lib.sweeping import sweep
 from jobs.models import Assistant, Cron, Thread
 from jobs.services.app_auth.gate import Gate
@@ -75,19 +77,28 @@ def fire_due_crons() -> None:
 
     However many times were missed, one run makes up for them.
     """
-    due = Cron.objects.filter(enabled=True, next_run_at__lte=timezone.now())
-    threads = dict(due.order_by("next_run_at").values_list("pk", "thread")[:BATCH_SIZE])
+    now = timezone.now()
+    threads = dict(_due_with_threads(now))
 
     def fire_if_due(cron_id: UUID) -> None:
         with suppress(NotFound):
             if thread_id := threads[cron_id]:
                 lock_thread(thread_id)  # First, as whoever deletes the thread takes them so.
-            if cron := due.select_for_update(skip_locked=True).filter(pk=cron_id).first():
+            if cron := _due(now).select_for_update(skip_locked=True).filter(pk=cron_id).first():
                 cron.next_run_at = _next_time(cron)
                 cron.save(update_fields=["next_run_at"])
                 _fire(cron)
 
     sweep(threads, fire_if_due, noun="cron")
+
+
+def _due(now: datetime) -> QuerySet[Cron]:
+    return Cron.objects.filter(enabled=True, next_run_at__lte=now)
+
+
+@prepared
+def _due_with_threads(now: datetime) -> QuerySet[Cron, tuple[UUID, UUID | None]]:
+    return _due(now).order_by("next_run_at").values_list("pk", "thread")[:BATCH_SIZE]
 
 
 def _fire(cron: Cron) -> None:

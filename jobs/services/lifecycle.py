@@ -11,6 +11,7 @@ from django.utils import timezone
 
 from jobs import signals
 from jobs.errors import Conflict
+from jobs.lib.prepared import insert_prepared, update_prepared
 from jobs.models import (
     ActionKind,
     Event,
@@ -57,11 +58,8 @@ def transition(
         changes = {"error_code": "", "error_message": ""} | changes
     if job.is_kept_back and job.hold != Hold.WITHHELD:
         thread_state = keep_back(job, to, thread_state, changes)
-    changes["status"] = to
-    for field, value in changes.items():
-        setattr(job, field, value)
-    job.save(update_fields=changes)
-    Event.objects.create(job=job, kind=EventKind.STATUS, data={"status": to, "error": job.error})
+    update_prepared(job, **changes, status=to)
+    insert_prepared(Event(job=job, kind=EventKind.STATUS, data={"status": to, "error": job.error}))
     if job.thread_id:
         follow_job(job, thread_state)
 

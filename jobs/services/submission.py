@@ -17,6 +17,7 @@ from jobs.graphs.registry import get_spec, is_agent_graph, served_specs
 from jobs.graphs.run_config import assistant_id_of
 from jobs.lib.jsonable import to_jsonable
 from jobs.lib.money import MAX_USD
+from jobs.lib.prepared import insert_prepared
 from jobs.lib.text import clean_text
 from jobs.models import Job, MultitaskStrategy, Purpose
 from jobs.services.agents import admit_to_agent, find_agent
@@ -144,7 +145,7 @@ def store_job(job: Job, *, deliver: bool = True) -> Job:
         if job.thread_id:
             join_thread(job, stamp={"graph_id": job.graph, "assistant_id": assistant_id_of(job)})
         check_caps(job)  # Only now does a turn have its thread's metadata.
-        job.save(force_insert=True)
+        insert_prepared(job)
     if job.awaits_turn:
         transaction.on_commit(partial(_displace_earlier_jobs, job))
     elif deliver:

@@ -100,14 +100,23 @@ def _orphaned_jobs() -> QuerySet[Job]:
 
 
 def expire_questions() -> None:
-    overdue = Question.objects.filter(closed_at=None, deadline__lte=timezone.now())
-    waiting = Job.objects.filter(status=JobStatus.WAITING, pk__in=overdue.values("job"))
+    now = timezone.now()
 
     def expire(job_id: UUID) -> None:
-        if job := _lock_if_free(waiting.filter(pk=job_id)):
+        if job := _lock_if_free(_overdue(now).filter(pk=job_id)):
             give_up_waiting(job)
 
-    sweep(waiting.values_list("pk", flat=True)[:BATCH_SIZE], expire, noun="job")
+    sweep(_overdue_ids(now), expire, noun="job")
+
+
+def _overdue(now: datetime) -> QuerySet[Job]:
+    overdue = Question.objects.filter(closed_at=None, deadline__lte=now)
+    return Job.objects.filter(status=JobStatus.WAITING, pk__in=overdue.values("job"))
+
+
+@prepared
+def _overdue_ids(now: datetime) -> QuerySet[Job, UUID]:
+    return _overdue(now).values_list("pk", flat=True)[:BATCH_SIZE]
 
 
 def redeliver_queued_jobs() -> None:

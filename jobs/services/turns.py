@@ -18,7 +18,7 @@ from django.utils import timezone
 from jobs.errors import Conflict, NotFound
 from jobs.graphs.registry import graph_names
 from jobs.lib.own_json import to_own_json
-from jobs.lib.prepared import prepared
+from jobs.lib.prepared import prepared, update_prepared
 from jobs.lib.sweeping import sweep
 from jobs.messages.approvals import MAY_HAVE_RUN
 from jobs.models import (
@@ -140,7 +140,7 @@ def save_thread(thread: Thread, **changes: Any) -> None:
     if thread.on_expiry == Expiry.KEEP_LATEST or changes.keys() & {"ttl_minutes", "deleted_at"}:
         thread.renew_expiry()
         changes["expires_at"] = thread.expires_at
-    thread.save(update_fields=changes)
+    update_prepared(thread, **changes)
 
 
 def as_last_written(thread: Thread) -> Thread:

@@ -35,6 +35,9 @@ READ_WITH_CLAIM: dict[str, Callable[[], Any]] = {
     ),
 }
 
+# Likewise with the lock under which a worker releases a job. A job locked elsewhere lacks them.
+READ_WITH_RELEASE: dict[str, Callable[[], Any]] = {}
+
 _CLAIM = """
 WITH claimed AS (
     UPDATE jobs_job
@@ -117,7 +120,8 @@ def _locked(job_id: UUID, lease: UUID | None, idle_timeout: str) -> QuerySet[Job
     template = "set_config('idle_in_transaction_session_timeout', %(expressions)s, true)"
     rows = Job.objects.filter(pk=job_id, lease=lease, lease__isnull=False)
     setting = Func(idle_timeout, template=template, output_field=TextField())
-    return rows.annotate(idle_timeout=setting).select_for_update(no_key=True)
+    facts = {name: build() for name, build in READ_WITH_RELEASE.items()}
+    return rows.annotate(idle_timeout=setting, **facts).select_for_update(no_key=True)
 
 
 @dataclass(eq=False)

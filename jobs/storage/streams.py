@@ -42,10 +42,12 @@ RENEW_SECONDS = 1
 REST_SECONDS = 2
 CLOSE_SECONDS = 2
 # Events gather for a moment for each other run that streams, since each sending costs every
-# process on its way. Even the longest is quicker than an eye can follow.
-GATHER_SECONDS_A_RUN, LONGEST_GATHER_SECONDS = 0.002, 0.05
-# The first events after a pause never gather. A reply's first word may follow empty ones.
+# process on its way. Even at the longest, text arrives faster than it is read.
+GATHER_SECONDS_A_RUN, LONGEST_GATHER_SECONDS = 0.002, 0.1
+# The first events after a pause are urgent. A reply's first word may follow empty ones.
 PAUSE_SECONDS, FIRST_EVENTS = 0.25, 3
+# What is urgent gathers for this share of that time, and so not at all on a quiet server.
+URGENT_SHARE = 0.2
 _LAST_ID = "9999999999999-1"
 
 
@@ -144,9 +146,9 @@ class _Sender:
 
     def __init__(self) -> None:
         self._waiting: Batches = defaultdict(list)
-        # The runs whose events must go at once. Those of the others go on gathering.
+        # The runs whose events go with the next sending. Those of the others go on gathering.
         self._urgent: set[RunStream] = set()
-        self._gathering_until = 0.0
+        self._gathering_until = self._urgent_from = self._gather_seconds = 0.0
         self._news: set[str] = set()
         self._sent = threading.Event()
         self._lock = threading.Lock()
@@ -164,10 +166,10 @@ class _Sender:
                 return
             unsent[stream] += size
             unsent[None] += size
+            if not self._waiting or not (may_gather or self._urgent):
+                self._wake()
             if not may_gather:
                 self._urgent.add(stream)
-            if not (may_gather and self._waiting):
-                self._wake()
             self._waiting[stream].append(event)
 
     def flush(self, stream: RunStream) -> threading.Event:
@@ -213,17 +215,18 @@ class _Sender:
     def _take(self) -> Batches:
         while True:
             now = time.monotonic()
-            if self._waiting and now >= self._gathering_until:
-                due = set(self._waiting)
-                seconds = min(GATHER_SECONDS_A_RUN * (len(due) - 1), LONGEST_GATHER_SECONDS)
-                self._gathering_until = now + seconds
-            elif self._urgent or self._news:
-                due = set(self._urgent)
-            else:
-                self._changed.wait(self._gathering_until - now if self._waiting else None)
-                continue
-            self._urgent.clear()
-            return {stream: self._waiting.pop(stream) for stream in due}
+            all_at = self._gathering_until if self._waiting else math.inf
+            next_at = min(all_at, self._urgent_from) if self._urgent or self._news else all_at
+            if now >= next_at:
+                break
+            self._changed.wait(None if next_at == math.inf else next_at - now)
+        due, self._urgent = self._urgent, set()
+        if now >= all_at:
+            due = set(self._waiting)
+            seconds = min(GATHER_SECONDS_A_RUN * (len(due) - 1), LONGEST_GATHER_SECONDS)
+            self._gathering_until, self._gather_seconds = now + seconds, seconds
+        self._urgent_from = min(now + URGENT_SHARE * self._gather_seconds, self._gathering_until)
+        return {stream: self._waiting.pop(stream) for stream in due}
 
 
 def _send(batches: Batches, news: set[str]) -> None:

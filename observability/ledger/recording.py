@@ -71,6 +71,8 @@ def record_missing(*, jobs: list[Properties], **kwargs: Any) -> None:
     missing = {each.job.pk: each for each in jobs if counts_in_ledger(each.job)}
     for job_id in Entry.objects.filter(job__in=list(missing)).values_list("job", flat=True):
         del missing[job_id]
+    if not missing:
+        return
     # Pruning holds a job and then writes its entry, so waiting the other way round could deadlock.
     free = Job.objects.filter(pk__in=list(missing)).select_for_update(no_key=True, skip_locked=True)
     entries = _entries([missing.pop(job_id) for job_id in free.values_list("pk", flat=True)])

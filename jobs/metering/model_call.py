@@ -2,12 +2,14 @@
 
 import asyncio
 import re
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Generator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from jobs.costs.bills import Bill
@@ -263,7 +265,9 @@ class ModelCall:
             outer.payer.release()
 
     def _begin(self, grant: Grant | None) -> None:
-        self.grant, self.traffic, self._results = grant, Traffic(may_send=self._may_send), []
+        # Weakly, or every chunk of the reply would stay until a full garbage collection.
+        may_send = partial(ModelCall._may_send, weakref.proxy(self))
+        self.grant, self.traffic, self._results = grant, Traffic(may_send=may_send), []
         self.first_token_at, self.must_repeat = None, False
 
     def _may_send(self, is_retry: bool) -> bool:

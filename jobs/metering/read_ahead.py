@@ -51,6 +51,8 @@ class ReadAhead:
             if self._end is None and not (unless_buffered and self._items):
                 try:
                     self._items.append(next(self._source))
+                except StopIteration:
+                    self._end = StopIteration()  # With no traceback, which would refer back here.
                 except BaseException as end:
                     self._end = end
 
@@ -97,5 +99,7 @@ class AsyncReadAhead:
             if self._end is None and not (unless_buffered and self._items):
                 try:
                     self._items.append(await anext(self._source))
+                except StopAsyncIteration:
+                    self._end = StopAsyncIteration()
                 except BaseException as end:
                     self._end = end

@@ -97,8 +97,10 @@ def main() -> None:
         return
     # Graph steps make objects by the thousand, and nearly all end by themselves.
     # The older generations follow sooner than by default, or finished jobs would pile up there.
-    gc.set_threshold(10_000, 2, 2)
+    gc.set_threshold(30_000, 2, 2)
     gc.disable()  # Until the command is loaded.
+    # Or NumPy's import would keep a thread spinning on each core, for a tenth of a second.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "agentops_site.settings")
     # An orderly exit, unlike the default, stops the embedded servers.
     for ending in (signal.SIGTERM, signal.SIGHUP):

@@ -17,7 +17,7 @@ from django.conf import settings
 from agentops_site.embedded import configured_servers
 from agentops_site.home import store_address
 from agentops_site.web.application import Application
-from jobs.lib.allocator import return_memory_until
+from jobs.lib.allocator import returning_memory
 
 from .children import Child, stop
 from .http import BoundedProtocol
@@ -79,11 +79,9 @@ class Server(uvicorn.Server):
         supervisor = threading.Thread(target=self._supervise, name="supervisor")
         supervisor.start()
         threading.Thread(target=self._revive_servers, name="reviver", daemon=True).start()
-        threading.Thread(
-            target=return_memory_until, args=[self._stopping], name="memory", daemon=True
-        ).start()
         try:
-            self.run(sockets=[listener])
+            with returning_memory():
+                self.run(sockets=[listener])
         finally:
             self._stopping.set()
             supervisor.join()

@@ -1,9 +1,11 @@
-"""Gives the memory that large requests have used back to the system."""
+"""Gives the memory that large requests and jobs have used back to the system."""
 
 import ctypes
 import gc
 import platform
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import psutil
 
@@ -14,8 +16,18 @@ CHANGE_BYTES = 32 * 1024 * 1024
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
+@contextmanager
+def returning_memory() -> Iterator[None]:
+    ended = threading.Event()
+    threading.Thread(target=return_memory_until, args=[ended], name="memory", daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+
+
 def return_memory_until(stopping: threading.Event) -> None:
-    """A request and its reply refer to each other, so they stay until the garbage is collected.
+    """Requests and LangGraph's runs are in reference cycles, which only the collector frees.
 
     Python times that by the number of objects, and a picture is only one.
     """

@@ -14,6 +14,7 @@ from jobs.costs.prices import PriceList
 from jobs.graphs.loading import load_failures
 from jobs.graphs.manifest_file import ManifestError
 from jobs.graphs.server_config import server_config
+from jobs.lib.allocator import returning_memory
 from jobs.lib.release import current_release
 from jobs.metering.proof import prove_metering
 from jobs.runtime.custom_app import start_app, stop_app
@@ -57,7 +58,8 @@ class Command(BaseCommand):
         self.stdout.write(f"Worker started, with {slots} slots.")
         self.stdout.flush()
 
-        self.work(slots, options)
+        with returning_memory():
+            self.work(slots, options)
         stop_app()
 
         if shutdown.leftovers or shutdown.wants_restart:

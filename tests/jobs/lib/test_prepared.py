@@ -1,10 +1,15 @@
+from copy import copy
+from decimal import Decimal
+from uuid import uuid4
+
 import pytest
 from django.conf import settings as current
 from django.db import connection
+from django.utils import timezone
 from prometheus_client import REGISTRY
 
-from jobs.lib.prepared import prepared
-from jobs.models import Job
+from jobs.lib.prepared import insert_prepared, prepared, update_prepared
+from jobs.models import Event, Job
 from tests.support.factories import JobFactory, UserFactory
 
 pytestmark = pytest.mark.django_db
@@ -70,3 +75,38 @@ def test_it_counts_in_the_metrics_as_any_query_does():
     rows()
 
     assert executed() == before + 1
+
+
+def stored(job):
+    return Job.objects.filter(pk=job.pk).values().get() | {"id": None}
+
+
+@pytest.mark.parametrize("text", ["", "'; --", "$1 %s", "日本", "x" * 101])
+def test_its_writes_store_what_save_stores(text):
+    values = {
+        "owner": UserFactory(),
+        "tags": [text],
+        "output": {"$pieces": text},
+        "default_answer": text or None,
+        "guidance": text,
+        "running_cost_usd": Decimal("0.000000000001"),
+        "queued_at": timezone.now(),
+    }
+    saved = JobFactory(**values)
+    inserted, updated = copy(saved), copy(saved)
+    inserted.pk, updated.pk = uuid4(), uuid4()
+    vars(updated).update(owner_id=None, tags=[], output=1, default_answer=1, guidance="before")
+
+    insert_prepared(inserted)
+    insert_prepared(updated)
+    assert stored(updated) != stored(saved)
+    update_prepared(updated, **values)
+
+    assert stored(inserted) == stored(updated) == stored(saved)
+    assert updated.guidance == text
+
+
+def test_an_insert_leaves_a_default_of_the_databases_to_it():
+    insert_prepared(Event(job=JobFactory(), kind="status", data={}))
+
+    assert Event.objects.get().created_at

@@ -30,7 +30,7 @@ def crowded(monkeypatch):
     streams._sender._gathering_until = time.monotonic() + 3600
 
 
-def test_a_replys_first_words_never_wait_and_later_ones_go_together(crowded, read, redis):
+def test_a_replys_first_words_go_ahead_and_later_ones_go_together(crowded, read, redis):
     stream = new_stream()
     for count in range(1, streams.FIRST_EVENTS + 1):
         stream.send("messages", b"first")
@@ -59,6 +59,21 @@ def test_one_runs_first_word_does_not_cut_short_what_another_gathers(crowded, re
 
     assert (len(read(talking)), len(read(starting))) == (streams.FIRST_EVENTS, 1)
     assert redis.ttl(starting.key) > 0
+
+
+def test_while_many_runs_stream_their_first_words_go_together(crowded, read, monkeypatch):
+    sendings, send = [], streams._send
+    monkeypatch.setattr(streams, "_send", lambda *sent: (send(*sent), sendings.append(sent[0])))
+    streams._sender._urgent_from = time.monotonic() + 3600
+    runs = [new_stream() for _ in range(3)]
+    for stream in runs:
+        stream.send("messages", b"first")
+        time.sleep(0.01)  # Enough for the sender to take it, if it were to.
+
+    streams._sender._urgent_from = 0
+    runs[0].close(complete=False)
+
+    assert [set(batches) for batches in sendings] == [set(runs)]
 
 
 def test_gathered_words_go_by_themselves_when_their_time_is_up(read):

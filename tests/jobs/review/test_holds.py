@@ -22,6 +22,7 @@ from jobs.review.models import ReviewItem, ReviewRule
 from jobs.runtime import attempt
 from jobs.runtime.held_callees import HeldCallees, held_callees
 from jobs.runtime.inline import run_here
+from jobs.services.holds import forget_events, kept_events
 from jobs.services.permissions import SYSTEM
 from jobs.services.retention import erase_job
 from jobs.signals import job_publishing
@@ -462,6 +463,18 @@ def test_a_job_with_no_child_does_not_look_for_held_ones(run_step, monkeypatch):
     job = run_step(lambda: time.sleep(0.1), "1")
 
     assert (job.status, asked) == ("completed", [])
+
+
+def test_a_released_answers_events_are_kept_as_long_as_a_streams(chat, rule):
+    job = chat.say("Refund?", stream_mode=["values"])
+    chat.decide(job, "approved")
+    forget_events()
+    assert kept_events(job)
+
+    Job.objects.update(finished_at=timezone.now() - timedelta(minutes=3))
+    forget_events()
+
+    assert kept_events(job) == []
 
 
 def test_no_score_means_held(chat, rule, settings, run):

@@ -41,6 +41,7 @@ def long_reply(
     So `chunks` must keep no cursor or transaction open. If it fails after the first part, the
     connection is broken off, and no client can take what it got for the whole.
     """
+    chunks = chain.from_iterable(map(_sliced, chunks))
     try:
         first = _next_part(chunks)
     except ObjectDoesNotExist:
@@ -52,6 +53,11 @@ def long_reply(
         return StreamingHttpResponse(parts, content_type, headers=headers)
     body = LiveBody(_off_loop(parts), may_end_early=False)
     return live_response(request, body, content_type, **headers)
+
+
+def _sliced(chunk: bytes) -> Iterator[bytes]:
+    """Or a part would be a copy of one large item."""
+    return (chunk[at : at + PART_BYTES] for at in range(0, len(chunk), PART_BYTES))
 
 
 def _next_part(chunks: Iterator[bytes]) -> bytes:

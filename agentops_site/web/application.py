@@ -13,7 +13,7 @@ from jobs.http import LIVE_BODY
 from jobs.lib.asgi import Message, Receive, Send
 
 from .errors import error_response
-from .live import LiveBodies
+from .live import LiveBodies, send_in_parts
 
 # A client that sends none of its body for this long, or takes none of a reply, is dropped.
 STALL_SECONDS = 60
@@ -52,8 +52,12 @@ class Application:
             return {"type": "http.request", "body": body}
 
         async def send_head(message: Message) -> None:
-            if LIVE_BODY not in scope or message["type"] == "http.response.start":
+            if message["type"] == "http.response.start":
                 await send(message)
+            elif LIVE_BODY not in scope:
+                await send_in_parts(message.get("body", b""), send)
+                if not message.get("more_body"):
+                    await send({"type": "http.response.body"})
 
         await self._views(scope, replay, send_head)
         if live := scope.get(LIVE_BODY):

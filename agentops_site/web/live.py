@@ -20,6 +20,12 @@ SIGN_IN_CHECK_SECONDS = 15
 SIGN_IN_THREADS = 16
 
 
+async def send_in_parts(chunk: bytes, send: Send) -> None:
+    for start in range(0, len(chunk), WRITE_BYTES):
+        part = chunk[start : start + WRITE_BYTES]
+        await send({"type": "http.response.body", "body": part, "more_body": True})
+
+
 class LiveBodies:
     def __init__(self) -> None:
         # What ends each open body early, and the id of the token that opened it.
@@ -39,9 +45,7 @@ class LiveBodies:
 
         async def write(chunk: bytes) -> None:
             async with writing:
-                for start in range(0, len(chunk), WRITE_BYTES):
-                    part = chunk[start : start + WRITE_BYTES]
-                    await send({"type": "http.response.body", "body": part, "more_body": True})
+                await send_in_parts(chunk, send)
 
         async def write_all() -> None:
             async with aclosing(body.chunks) as chunks:

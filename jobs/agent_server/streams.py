@@ -4,7 +4,7 @@ import asyncio
 import re
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import getitem
 from typing import Any, TypeVar
@@ -160,7 +160,12 @@ async def run_events(
         owed = _owed_events(ending, selection.modes or job.options.get("stream_mode") or ["values"])
         # The final state comes in whichever mode.
         wanted = selection.has if ending.kept_events else selection.has_namespace_of
-        chunks += [sse(name, data) for name, data in owed if wanted(name)]
+        ending = replace(ending, values=None)  # A state may be large, so no copy is kept.
+        yield b"".join(chunks)
+        chunks = []
+        for name, data in owed:
+            if wanted(name):
+                yield sse(name, data)
     if with_end:
         chunks.append(sse("end", encode({"run_id": job.pk, "status": ending.status})))
     yield b"".join(chunks)

@@ -6,12 +6,17 @@ from typing import Any
 
 
 def json_chunks(value: Any, encode: Callable[[Any], bytes]) -> Iterator[bytes]:
-    """A generator becomes a list. It may be the value, a member of it, or a member of an item."""
-    if isinstance(value, GeneratorType):
+    """A generator becomes a list. It may be the value, a member of it, or a member of an item.
+
+    The value may also be a `map`, which keeps no item while it makes the next.
+    """
+    if isinstance(value, GeneratorType | map):
         yield b"["
-        for index, item in enumerate(value):
-            yield b"," if index else b""
+        comma = b""
+        for item in value:
+            yield comma
             yield from json_chunks(item, encode)
+            comma, item = b",", None
         yield b"]"
     elif isinstance(value, dict) and GeneratorType in map(type, value.values()):
         opening, plain = b"{", dict[Any, Any]()

@@ -6,6 +6,8 @@ from typing import Any
 
 # A name is spelled out for each value below it, so a longer one cannot be filtered by.
 LONGEST_NAME = 1000
+# About the least memory that a value takes.
+BYTES_PER_VALUE = 32
 
 
 def as_mapping(value: Any) -> dict[str, Any]:
@@ -17,6 +19,22 @@ def value_at(value: Any, *path: str) -> Any:
     for key in path:
         value = value.get(key) if isinstance(value, Mapping) else None
     return value
+
+
+def size_of(value: Any) -> int:
+    """The bytes of its texts and keys, and some for each value, without making a copy of it."""
+    size, waiting = 0, [value]
+    while waiting:
+        each = waiting.pop()
+        size += BYTES_PER_VALUE
+        if isinstance(each, str):
+            size += len(each) if each.isascii() else len(each.encode(errors="replace"))
+        elif isinstance(each, dict):
+            size += sum(map(len, each))
+            waiting += each.values()
+        elif isinstance(each, list):
+            waiting += each
+    return size
 
 
 def metadata_pairs(value: Any, key: str = "") -> Iterator[tuple[str, str]]:

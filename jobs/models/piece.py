@@ -3,7 +3,8 @@
 `jobs.pieces.cutting` does the cutting, and `jobs.storage.pieces` removes what is no longer used.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from io import BytesIO
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import connection, models
 from django.db.models import Q
 from django.db.models.query_utils import DeferredAttribute
+from psycopg import capabilities
 
 from jobs.pieces import cutting
 
@@ -39,6 +41,9 @@ _READ = f"""
 WITH RECURSIVE {REACHABLE.format(roots="SELECT unnest(%(roots)s::bytea[])")}
 SELECT * FROM reachable
 """
+# Past so many they are streamed, which is slower to start, but leaves no copy of all in libpq.
+_PIECES_AT_ONCE = 2000
+_READ_FEW = f"{_READ} LIMIT {_PIECES_AT_ONCE}"
 # It stops at the piece that passes the limit.
 _READ_SOME = f"""{_READ} LIMIT (
     SELECT count FROM (
@@ -70,10 +75,21 @@ def read_pieces(
 ) -> dict[bytes, cutting.Piece]:
     """All that these values are joined from."""
     named = {"scope": scope, "roots": list(roots), "most": most_bytes}
-    rows = cursor.execute(_READ_SOME if most_bytes else _READ, named).fetchall()
+    rows = cursor.execute(_READ_SOME if most_bytes else _READ_FEW, named).fetchall()
     if most_bytes and sum(len(body) for _, body, _ in rows) > most_bytes:
         raise TooLarge
+    if not most_bytes and len(rows) == _PIECES_AT_ONCE:
+        size = 100 if capabilities.has_stream_chunked() else 1
+        rows = _in_one_buffer(cursor.stream(_READ, named, size=size))
     return {digest: cutting.Piece(body, refs) for digest, body, refs in rows}
+
+
+def _in_one_buffer(rows: Iterable[Any]) -> Iterator[Any]:
+    """Its memory goes back to the system as soon as it is freed. That of small bodies does not."""
+    buffer = BytesIO()
+    places = [(digest, buffer.tell(), buffer.write(body), refs) for digest, body, refs in rows]
+    view = memoryview(buffer.getvalue())
+    return ((digest, view[at : at + size], refs) for digest, at, size, refs in places)
 
 
 class Reference(dict[str, Any]):
@@ -140,8 +156,11 @@ class SharedJSONField(models.JSONField):
                 root = bytes.fromhex(digest)
                 with connection.cursor() as cursor:
                     found = read_pieces(cursor, scope, [root])
-                # With none, it was pruned since its row was read.
-                return ormsgpack.unpackb(cutting.join(root, found)) if found else None
+                if not found:  # It was pruned since its row was read.
+                    return None
+                joined = cutting.join(root, found)
+                del found
+                return ormsgpack.unpackb(joined)
         return value
 
 
@@ -152,7 +171,8 @@ def containing(rows: models.QuerySet[M], field: str, part: dict[str, Any]) -> mo
     for name, value in islice(part.items(), _NARROWING_KEYS):
         maybe = maybe.filter(Q(**{lookup: {name: value}}) | Q(**{lookup: {name: MARK}}))
     joined = maybe.values_list("pk", field).iterator(chunk_size=100)
-    found = [pk for pk, whole in joined if _contains(whole, part)]
+    # A loop's variable would keep each state while the next is read.
+    found = list(filter(None, map(lambda row: _contains(row[1], part) and row[0], joined)))  # noqa: C417
     return rows.filter(Q(**{lookup: part}) | Q(pk__in=found))
 
 

@@ -9,8 +9,9 @@ a list of chunks, so the same holds for a text that grows or is edited.
 
 from collections.abc import Container, Mapping, Sequence
 from hashlib import sha256
-from itertools import chain
-from typing import NamedTuple
+from io import BytesIO
+from itertools import accumulate, chain
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import ormsgpack
@@ -37,30 +38,31 @@ _TEXTS = {0xC4, 0xC5, 0xC6, 0xD9, 0xDA, 0xDB}
 _LONGEST_HEAD = 5
 _SHORT_LISTS = range(0x90, 0xA0)
 _MAPS = {*range(0x80, 0x90), 0xDE, 0xDF}
+_LIST_32, _MAP_32 = b"\xdd", b"\xdf"
 _OBJECTS = {*_MAPS, *_EXTENSION_HEADS}
 _KEYS = ormsgpack.OPT_NON_STR_KEYS
 
 
 class Piece(NamedTuple):
     # A MessagePack list: the bytes before, between and after the pieces that `refs` names.
-    body: bytes
+    body: bytes | memoryview
     refs: Sequence[bytes]
 
 
 def join(digest: bytes, pieces: Mapping[bytes, Piece]) -> bytes:
     """Raises `KeyError` if a piece is missing."""
-    joined: list[bytes] = []
+    joined = BytesIO()  # It hands its buffer over, where a list of parts would be a second copy.
     _follow(pieces[digest], pieces, joined)
-    return b"".join(joined)
+    return joined.getvalue()
 
 
-def _follow(piece: Piece, pieces: Mapping[bytes, Piece], joined: list[bytes]) -> None:
+def _follow(piece: Piece, pieces: Mapping[bytes, Piece], joined: BytesIO) -> None:
     # As a closure that calls itself, it would keep all of this until the garbage collector came.
     *before, last = ormsgpack.unpackb(piece.body)
     for own, ref in zip(before, piece.refs, strict=True):
-        joined.append(own)
+        joined.write(own)
         _follow(pieces[ref], pieces, joined)
-    joined.append(last)
+    joined.write(last)
 
 
 class _Ref(bytes):
@@ -85,6 +87,19 @@ class Cutter:
         if not self._has(digest):
             self._add(digest, self._inside(data, 0))
         return digest
+
+    def split_object(self, value: Mapping[str, Any]) -> bytes:
+        """As `split`, but it packs a list an item at a time, and so makes no copy of the whole."""
+        self._full_at = len(self.new) + MOST_NEW_PIECES
+        parts = [_MAP_32 + len(value).to_bytes(4)]
+        for name, member in value.items():
+            parts.append(ormsgpack.packb(name))
+            if isinstance(member, list):
+                items = [self._parts(ormsgpack.packb(each), 2, is_item=True) for each in member]
+                parts += [_LIST_32 + len(member).to_bytes(4), *chain(*self._grouped(items))]
+            else:
+                parts += self._parts(ormsgpack.packb(member), 1)
+        return bytes(self._add(None, parts)[0])
 
     def _has(self, digest: bytes) -> bool:
         return digest in self._known or digest in self.new
@@ -113,8 +128,9 @@ class Cutter:
             return [data[:head], *self._parts(data[head:], depth + 1)]
         items, is_long = _items(data)
         head = len(data) - sum(map(len, items))
-        if not items or not data.endswith(b"".join(items)):  # Another encoder may have written it.
-            return self._chunked(data)
+        starts = accumulate(map(len, items), initial=head)
+        if not items or not all(map(data.startswith, items, starts)):
+            return self._chunked(data)  # Another encoder may have written it.
         # What a step adds to a long list comes in a short one, and both can share it.
         lists_objects = data[0] in _SHORT_LISTS and all(each[0] in _OBJECTS for each in items)
         parts = [self._parts(item, depth + 1, is_item=is_long or lists_objects) for item in items]
@@ -170,8 +186,10 @@ def _items(data: bytes) -> tuple[list[bytes], bool]:
         if not isinstance(value, list | dict) or len(value) * SMALLEST_ITEMS > len(data):
             return [], False
         is_list = isinstance(value, list)
-        flat = value if isinstance(value, list) else chain.from_iterable(value.items())
-        items = [ormsgpack.packb(item, option=_KEYS) for item in flat]
+        items = value if isinstance(value, list) else [*chain.from_iterable(value.items())]
+        del value
+        for index, item in enumerate(items):  # In place, so that a large value is not held twice.
+            items[index] = ormsgpack.packb(item, option=_KEYS)
     except (ValueError, TypeError):
         return [], False
     return items, len(items) > (LONG_LIST if is_list else LONG_MAP)

@@ -25,7 +25,14 @@ from jobs.models.thread import scope_of
 from jobs.storage.call_records import CallRecord, CallResult, read_records
 from jobs.storage.checkpoint_rows import Row, checkpoint_rows, write_rows
 from jobs.storage.journal import Journal
-from jobs.storage.pieces import TypedBlob, join_blobs, piece_rows, split_blobs
+from jobs.storage.pieces import (
+    LARGE_BYTES,
+    TypedBlob,
+    join_blobs,
+    piece_rows,
+    split_blobs,
+    stored_digests,
+)
 from jobs.storage.serializer import SERIALIZER
 from jobs.storage.writer import store_edit
 
@@ -147,9 +154,12 @@ class StateEditor(CheckpointReader):
         thread_id: str,
         guard: Callable[[], AbstractContextManager[object]],
         graph: str,
+        *,
+        holds_thread: bool = False,
     ) -> None:
+        """`holds_thread` says that `guard` locks the thread's row, which keeps sweeps out too."""
         super().__init__(key, thread_id)
-        self._guard, self._stamp = guard, {"graph_id": graph}
+        self._guard, self._stamp, self._holds_thread = guard, {"graph_id": graph}, holds_thread
         # LangGraph works on a shallow copy of the saver, so both are changed in place.
         self._made: set[str] = set()
         self._held_writes: list[Row] = []
@@ -194,9 +204,11 @@ class StateEditor(CheckpointReader):
 
     def _store(self, with_blobs: Sequence[Row], document: Row) -> None:
         self.check()
-        # With no lease, nothing keeps a stored piece from being swept. So all are sent.
-        pieces = piece_rows(split_blobs(with_blobs, known=()))
+        is_large = sum(len(row["blob"]) for row in with_blobs) >= LARGE_BYTES
         with self._guard():
+            # Otherwise nothing keeps a stored piece from being swept, and all are sent.
+            known = stored_digests(self._scope) if is_large and self._holds_thread else ()
+            pieces = piece_rows(split_blobs(with_blobs, known))
             store_edit(document | {"key": self._key, "pieces": pieces})
 
 

@@ -14,10 +14,11 @@ from django.db import connection, transaction
 from psycopg.rows import tuple_row
 
 from jobs.errors import NotFound
+from jobs.lib.json_values import size_of
 from jobs.lib.plain_connections import checkpoint_pool
 from jobs.lib.sweeping import sweep
 from jobs.models import Job, Piece, Thread
-from jobs.models.piece import MARK, REACHABLE, TooLarge, read_pieces
+from jobs.models.piece import MARK, REACHABLE, Reference, SharedObject, TooLarge, read_pieces
 from jobs.models.thread import DRAFT
 from jobs.pieces import cutting
 from jobs.states import ACTIVE_STATUSES, JobStatus
@@ -26,6 +27,8 @@ from jobs.storage.checkpoint_rows import Row
 # The `type` of a checkpoint's blob or write that holds the digest of its MessagePack.
 IN_PIECES = "pieces"
 SWEEPS_AT_ONCE = 1000
+# From this size, a request asks which pieces are stored, so as to send only the others.
+LARGE_BYTES = 1_000_000
 
 NewPieces = dict[bytes, cutting.Piece]
 TypedBlob = tuple[str, bytes]
@@ -83,6 +86,21 @@ def split_json(value: Any, known: Container[bytes]) -> tuple[bytes, NewPieces] |
         return None
     cutter = cutting.Cutter(known)
     return (cutter.split(data), cutter.new) if len(data) >= cutting.SMALLEST_VALUE else None
+
+
+def shared_if_large(value: Any, scope: str) -> Any:
+    """The value for a thread's `SharedJSONField`. The caller holds the thread's row."""
+    if not isinstance(value, dict) or size_of(value) < LARGE_BYTES:
+        return value
+    known = Piece.objects.filter(scope=scope).values_list("digest", flat=True)
+    cutter = cutting.Cutter(set(map(bytes, known)))
+    try:
+        root = cutter.split_object(value)
+    except TypeError:  # a number of more than 64 bits
+        return value
+    rows = (Piece(scope=scope, digest=name, **new._asdict()) for name, new in cutter.new.items())
+    Piece.objects.bulk_create(rows, batch_size=500, ignore_conflicts=True)
+    return SharedObject(value, Reference(scope, root))
 
 
 def piece_rows(new: NewPieces) -> list[Row]:

@@ -1,5 +1,6 @@
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 from uuid import UUID, uuid4
 
@@ -258,8 +259,8 @@ class HistoryView(ThreadsView):
             before=query.before,
             metadata={name: each for name, each in query.metadata.items() if name != "thread_id"},
         )
-        shown = (selected(state_json(each, str(thread.pk)), query.select) for each in history)
-        return long_json(self.request, shown, encode)
+        states = map(partial(state_json, thread_id=str(thread.pk)), history)
+        return long_json(self.request, map(partial(selected, fields=query.select), states), encode)
 
 
 class StreamView(ThreadsView):

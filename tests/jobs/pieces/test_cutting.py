@@ -46,6 +46,13 @@ def test_whatever_is_cut_joins_to_the_same_bytes(values):
         store(value, stored)
 
 
+@given(st.dictionaries(st.text(), st.one_of(TEXTS, st.lists(TEXTS | st.none(), max_size=40))))
+def test_an_object_that_is_cut_by_its_members_joins_to_the_same_value(value):
+    cutter = cutting.Cutter(())
+
+    assert ormsgpack.unpackb(cutting.join(cutter.split_object(value), cutter.new)) == value
+
+
 def test_another_encoders_bytes_are_kept_as_they_are():
     roomy_one = b"\xcd\x00\x01"
     data = b"\x92" + pack(prose(1)) + roomy_one

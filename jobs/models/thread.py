@@ -55,6 +55,8 @@ class Thread(Owned):
 
     # A copy of the latest state, so that a list of threads need not load a graph.
     values = SharedJSONField(null=True, blank=True)
+    # Of that copy, and of the inputs that were taken since. Null until an older row's next turn.
+    state_bytes = models.PositiveBigIntegerField(null=True, blank=True)
     interrupts = models.JSONField(default=dict, blank=True, help_text="By task id.")
     checkpoint_id = models.CharField(max_length=64, blank=True)
     is_stale = models.BooleanField(default=False, help_text="A job stopped short since the copy.")

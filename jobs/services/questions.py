@@ -36,6 +36,7 @@ from jobs.services.permissions import (
 )
 from jobs.services.replays import next_run
 from jobs.services.reserved_approvals import check_may_answer
+from jobs.services.state_size import admit_answer
 from jobs.services.submission import store_job
 from jobs.services.turns import lock_thread
 from jobs.states import ErrorCode, JobStatus
@@ -87,12 +88,13 @@ def answer_question(
     check_control(caller, job)
     if key and not key.use_on(job):
         return job
-    if job.thread_id:
-        lock_thread(job.thread_id)  # A run may be answering the same question.
+    thread = job.thread_id and lock_thread(job.thread_id)  # A run may be answering it too.
     question = _choose_question(job, question_id)
     check_is_open(question, field="question_id" if question_id else None)
     question.answer = fitting_answer(question, to_jsonable(answer))
     check_may_answer(caller, job.graph, question, question.answer)
+    if thread:
+        admit_answer(thread, job, question.answer)
     question.answered_by = caller.user
     close_question(job, question, QuestionOutcome.ANSWERED)
     record_action(job, ActionKind.ANSWERED, caller)

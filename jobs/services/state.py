@@ -34,11 +34,13 @@ from jobs.services.guests import note_speaker
 from jobs.services.history import record_action
 from jobs.services.lifecycle import lock_job
 from jobs.services.permissions import (
+    SYSTEM,
     Caller,
     check_control,
     check_owner,
 )
 from jobs.services.reserved_approvals import check_may_edit
+from jobs.services.state_size import check_edit
 from jobs.services.threads import (
     check_is_idle,
     check_keeps_draft_back,
@@ -57,6 +59,7 @@ from jobs.states import JobStatus
 from jobs.storage.checkpoint_history import latest_checkpoint_id, newest_checkpoint_id
 from jobs.storage.checkpointer import CheckpointReader, StateEditor
 from jobs.storage.history_reader import MOST_BYTES, HistoryReader
+from jobs.storage.pieces import shared_if_large
 from jobs.storage.streams import announce_thread
 
 T = TypeVar("T")
@@ -172,11 +175,15 @@ def edit_state(
 
     def edit(graph: Graph) -> RunnableConfig:
         config = _config(written, at)
-        return apply_edit(
-            graph, config, steps(graph, graph.get_state(config)) if callable(steps) else steps
-        )
+        given = steps(graph, graph.get_state(config)) if callable(steps) else steps
+        if by != SYSTEM:  # A review must be able to correct or withdraw a reply.
+            updates = [update.values for step in given for update in step]
+            check_edit(thread, at, graph, lambda: graph.get_state(config).values, updates)
+        return apply_edit(graph, config, given)
 
-    editor = StateEditor(thread.checkpoint_key, str(thread.pk), between_jobs, written.graph)
+    editor = StateEditor(
+        thread.checkpoint_key, str(thread.pk), between_jobs, written.graph, holds_thread=True
+    )
     saved = use_thread(caller, written, edit, editor)
     thread.refresh_from_db(fields=["updated_at", "state_updated_at"])
     _refresh(caller, thread, was_edited=True)
@@ -252,6 +259,7 @@ def edit_and_resume_job(
             known = ", ".join(graph.stream_channels_list)
             raise InvalidInput(f"The state has no {unknown[0]!r}. It has: {known}.", field="update")
         values = replacing(graph, update) if replace else dict(update)
+        check_edit(None, None, graph, lambda: graph.get_state(config).values, [values])
         apply_edit(graph, config, [[StateUpdate(values)]], "update")
 
     use_job(job, edit, while_paused)
@@ -277,6 +285,7 @@ def _refresh(caller: Caller, thread: Thread, *, was_edited: bool = False) -> Non
         locked = lock_thread(thread.pk)
         is_current = latest_checkpoint_id(thread.checkpoint_key) == checkpoint_id
         if locked.draft_id:  # A draft moves on without a new checkpoint here.
+            changes["state_bytes"] = max(changes["state_bytes"], locked.state_bytes or 0)
             is_current = is_current and locked.updated_at == thread.updated_at
         if locked.is_stale and is_current and (locked.is_temporary or not locked.deleted_at):
             # A cancelled job leaves nodes that are next, but the thread waits for nobody.
@@ -284,6 +293,7 @@ def _refresh(caller: Caller, thread: Thread, *, was_edited: bool = False) -> Non
                 changes["resting_status"] = copied.status
                 if not unfinished_jobs(thread.pk).exists():
                     changes["status"] = copied.status
+            changes["values"] = shared_if_large(copied.values, thread.checkpoint_key)
             Thread.objects.filter(pk=thread.pk).update(**changes)
             withdraw_questions(thread.pk, but=[each.id for each in state.interrupts])
     vars(thread).update(changes)
@@ -357,6 +367,15 @@ def use_thread(
         store_scope=store_scope(thread.owner_id, caller.app_user or thread.app_user),
         purpose="threads.update" if isinstance(saver, StateEditor) else "threads.read",
     )
+
+
+def use_values(
+    caller: Caller, thread: Thread, at: Place | None, use: Callable[[Graph, Any], T]
+) -> T:
+    """With the thread's own values, also where `at` is in a subgraph."""
+    written, own = as_last_written(thread), None if (at or {}).get("checkpoint_ns") else at
+    config = _config(written, own)
+    return use_thread(caller, written, lambda graph: use(graph, graph.get_state(config).values))
 
 
 def use_job(

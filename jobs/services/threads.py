@@ -30,7 +30,7 @@ from jobs.storage.checkpoint_history import (
     delete_checkpoints,
     has_checkpoint,
 )
-from jobs.storage.pieces import sweep_soon
+from jobs.storage.pieces import shared_if_large, sweep_soon
 from jobs.storage.streams import announce_thread
 
 
@@ -59,6 +59,7 @@ def new_thread(
         private_to=caller.drafts_for,
         checkpoint_key=thread_key(thread_id),
         metadata=to_jsonable(metadata or {}),
+        state_bytes=0,
         ttl_minutes=ttl.minutes,
         on_expiry=ttl.strategy,
     )
@@ -153,13 +154,14 @@ def duplicate_thread(
     twin.graph, twin.config, twin.private_to = written.graph, written.config, thread.private_to
     if with_state:
         twin.status = twin.resting_status = thread.resting_status
-        twin.values, twin.interrupts = thread.values, thread.interrupts
+        twin.interrupts, twin.state_bytes = thread.interrupts, thread.state_bytes
         twin.checkpoint_id, twin.has_steps_left = thread.checkpoint_id, thread.has_steps_left
         twin.is_stale = thread.is_stale or thread.status == ThreadStatus.BUSY
         if thread.draft_id:  # A draft's questions stay with the draft.
             twin.status = twin.resting_status = ThreadStatus.IDLE
             twin.interrupts = {}
         copy_checkpoints(source=thread.checkpoint_key, target=twin.checkpoint_key)
+        twin.values = shared_if_large(thread.values, twin.checkpoint_key)
     twin.save(force_insert=True)
     note_copy(thread, twin)
     return twin

@@ -17,6 +17,7 @@ from django.utils import timezone
 
 from jobs.errors import Conflict, NotFound
 from jobs.graphs.registry import graph_names
+from jobs.lib.json_values import size_of
 from jobs.lib.own_json import to_own_json
 from jobs.lib.prepared import prepared, update_prepared
 from jobs.lib.sweeping import sweep
@@ -35,6 +36,7 @@ from jobs.services.decisions import admit, take_answers
 from jobs.services.guests import note_guest, note_speaker
 from jobs.services.history import close_question
 from jobs.services.reserved_approvals import check_may_change_graph
+from jobs.services.state_size import admit_input
 from jobs.states import ACTIVE_STATUSES, UNDER_REVIEW, JobStatus
 from jobs.storage.checkpoint_history import has_progress, last_writer, stopped_at_question
 from jobs.storage.checkpoint_removal import roll_back_checkpoints
@@ -91,6 +93,7 @@ class StateCopy:
 
     def as_fields(self) -> dict[str, Any]:
         values = {"values": self.values, "checkpoint_id": self.checkpoint_id}
+        values["state_bytes"] = size_of(self.values)
         return ({} if self.is_draft else values) | {
             "interrupts": self.interrupts,
             "is_stale": self.is_draft,
@@ -181,6 +184,7 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
     if is_busy and job.options.get("multitask_strategy") == MultitaskStrategy.REJECT:
         raise Conflict("The thread is busy with another run.", field="multitask_strategy")
     check_may_change_graph(thread, job)
+    state_bytes = admit_input(thread, job)
     if goes_on(job.options):
         note_speaker(thread, job.app_user, None)  # Its answers are stored at once.
         admit(thread, job)
@@ -195,7 +199,12 @@ def join_thread(job: Job, stamp: dict[str, str]) -> None:
         _take_turn(thread, job)
     status = thread.status if is_busy and job.awaits_turn else ThreadStatus.BUSY
     save_thread(
-        thread, status=status, graph=job.graph, config=job.config, metadata=thread.metadata | stamp
+        thread,
+        status=status,
+        state_bytes=state_bytes,
+        graph=job.graph,
+        config=job.config,
+        metadata=thread.metadata | stamp,
     )
 
 

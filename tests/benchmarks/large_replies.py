@@ -1,12 +1,13 @@
 """The memory that one request adds to the API process, when what it reads is large.
 
-Run: make bench ARGS=large_replies
+Run: make bench ARGS=large_replies, or ARGS="large_replies --only state"
 """
 
 import argparse
 import threading
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -15,6 +16,8 @@ from tests.benchmarks.growing_graph import noise
 from tests.support.stack import ROOT, Stack
 
 PICTURE_BYTES, TURNS, ROWS, STEPS = 5_000_000, 50, 40, 300
+# As many as one thread's state takes.
+PICTURES = 10
 GRAPH = """
 import time
 from langgraph.graph import END, START, MessagesState, StateGraph
@@ -50,17 +53,46 @@ def run_of(content, **state):
     return {"assistant_id": "chat", "input": {"messages": messages, **state}}
 
 
-def fill(api):
+def send(api, path, body):
+    return api.post(path, json=body).raise_for_status()
+
+
+def take_turn(api, thread, content, options=None, **state):
+    reply = send(api, f"/threads/{thread}/runs/wait", run_of(content, **state) | (options or {}))
+    assert "__error__" not in reply.json(), reply.text
+    return reply.headers["Content-Location"].rpartition("/")[2]
+
+
+def fill_one_state(api):
+    """Returns the requests to measure, by name. The first brings the last picture."""
+    thread = send(api, "/threads", {}).json()["thread_id"]
+    jobs = [take_turn(api, thread, picture()) for _ in range(PICTURES - 1)]
+    path = f"/threads/{thread}"
+    return {
+        "full: an edit, a picture": ("POST", f"{path}/state", edit_of(picture())),
+        "full: an edit": ("POST", f"{path}/state", edit_of("Look")),
+        "full: the edited thread": ("GET", path),
+        "full: a turn": ("POST", f"{path}/runs/wait", run_of("And then?")),
+        "full: a streamed turn": ("POST", f"{path}/runs/stream", run_of("And then?")),
+        "full: state": ("GET", f"{path}/state"),
+        "full: thread": ("GET", path),
+        "full: history": ("POST", f"{path}/history", {"limit": 5}),
+        "full: a job": ("GET", f"/jobs/{jobs[-1]}"),
+        "full: copy": ("POST", f"{path}/copy", {}),
+        "full: thread search": ("POST", "/threads/search", {}),
+        "full: search by values": ("POST", "/threads/count", {"values": {"messages": [{}]}}),
+        "full: the thread's page": ("GET", f"/admin/jobs/thread/{thread}/change/"),
+        "full: a job's page": ("GET", f"/admin/jobs/job/{jobs[-1]}/change/"),
+    }
+
+
+def edit_of(content):
+    return {"values": run_of(content)["input"], "as_node": "reply"}
+
+
+def fill_lists(api):
     """Returns the requests to measure, by name."""
-
-    def post(path, body):
-        return api.post(path, json=body).raise_for_status()
-
-    def turn(thread, content, options=None, **state):
-        reply = post(f"/threads/{thread}/runs/wait", run_of(content, **state) | (options or {}))
-        assert "__error__" not in reply.json(), reply.text
-        return reply.headers["Content-Location"].rpartition("/")[2]
-
+    post, turn = partial(send, api), partial(take_turn, api)
     chat, album, long = (post("/threads", {}).json()["thread_id"] for _ in range(3))
     jobs = [turn(chat, "And then?" if number else picture()) for number in range(TURNS)]
     for job in jobs:
@@ -126,7 +158,7 @@ def measure(api, process, name, method, path, body=None):
         with api.stream(method, path, json=body, headers=headers) as reply:
             size = sum(map(len, reply.raise_for_status().iter_raw()))
         seconds = time.perf_counter() - started
-        time.sleep(1.2)
+        time.sleep(2.2)
     added, kept = max(samples) - samples[0], samples[-1] - samples[0]
     print(f"{name:<28}{size / 1e6:>9.1f}{added:>9}{kept:>8}{seconds:>9.1f}", flush=True)
 
@@ -134,7 +166,10 @@ def measure(api, process, name, method, path, body=None):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkout", type=Path, default=ROOT, help="of another release")
-    with Stack(checkout=parser.parse_args().checkout) as stack:
+    cases = {"state": fill_one_state, "lists": fill_lists}
+    parser.add_argument("--only", choices=cases)
+    options = parser.parse_args()
+    with Stack(checkout=options.checkout) as stack:
         (stack.folder / "chat.py").write_text(GRAPH)
         manifest = stack.folder / "langgraph.json"
         manifest.write_text('{"graphs": {"chat": "./chat.py:graph"}}')
@@ -143,9 +178,12 @@ if __name__ == "__main__":
         api = stack.client(stack.create_token(role="admin"))
         api.timeout = 300
         api.cookies["sessionid"] = stack.run("shell", "-c", SIGN_IN).stdout.split()[-1]
-        requests, process = fill(api), psutil.Process(server.pid)
-        print(f"The API begins with {process.memory_info().rss >> 20} MB.")
-        print(f"{'In MB':<28}{'reply':>9}{'added':>9}{'kept':>8}{'seconds':>9}")
-        for name, request in requests.items():
-            measure(api, process, name, *request)
+        process = psutil.Process(server.pid)
+        for case in [options.only] if options.only else cases:
+            requests = cases[case](api)
+            time.sleep(3)  # Memory that is still being returned would hide a peak.
+            print(f"The API begins with {process.memory_info().rss >> 20} MB.")
+            print(f"{'In MB':<28}{'reply':>9}{'added':>9}{'kept':>8}{'seconds':>9}")
+            for name, request in requests.items():
+                measure(api, process, name, *request)
         print(f"The API ends with {process.memory_info().rss >> 20} MB.")

@@ -22,7 +22,7 @@ from agentops_site.embedded import configured_servers
 from tests.support.environment import isolate
 
 assert not settings.configured, "Tests choose their own settings: unset DJANGO_SETTINGS_MODULE."
-gc.set_threshold(10_000, 2, 2)  # As the `agentops` command does.
+gc.set_threshold(30_000, 2, 2)  # As the `agentops` command does.
 _home = tempfile.mkdtemp(prefix="agentops-test-")
 atexit.register(shutil.rmtree, _home, ignore_errors=True)
 isolate(_home)

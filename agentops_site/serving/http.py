@@ -1,7 +1,11 @@
 """Bounds what uvicorn does not: a request's head, and the wait for a client that stops reading."""
 
 import asyncio
+import fcntl
 import json
+import sys
+import termios
+from contextlib import suppress
 from http import HTTPStatus
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -53,10 +57,17 @@ class BoundedProtocol(HttpToolsProtocol):
 
     def _check_progress(self, unsent_before: int | None = None) -> None:
         """A slow client may take as long as it needs, if it takes something in each period."""
-        if (unsent := self.transport.get_write_buffer_size()) == unsent_before:
+        if (unsent := self._unsent_bytes()) == unsent_before:
             return self.transport.abort()
         period = application.STALL_SECONDS
         self._stall_check = self.loop.call_later(period, self._check_progress, unsent)
+
+    def _unsent_bytes(self) -> int:
+        """With the socket's: Linux holds megabytes, and takes no more until a third has gone."""
+        queued = bytearray(4)
+        with suppress(OSError):  # Only Linux tells.
+            fcntl.ioctl(self.transport.get_extra_info("socket"), termios.TIOCOUTQ, queued)
+        return self.transport.get_write_buffer_size() + int.from_bytes(queued, sys.byteorder)
 
     def _end_checks(self) -> None:
         if self._stall_check:

@@ -200,9 +200,10 @@ def test_a_slow_reader_is_kept_for_longer_than_a_stalled_one(http, monkeypatch):
     size = 0
 
     with http.stream("GET", "/whole") as slow:
-        for part in slow.iter_bytes(LARGE // 24):
-            size += len(part)
-            time.sleep(0.1)
+        for part in slow.iter_bytes(64 * 1024):
+            # So slowly, at first, that the system's buffer takes nothing more from the server.
+            if (size := size + len(part)) < 1024 * 1024:
+                time.sleep(0.15)
 
     assert size == LARGE
 

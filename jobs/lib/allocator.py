@@ -4,6 +4,7 @@ import ctypes
 import gc
 import platform
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,6 +14,8 @@ from jobs.lib.db import reconnect_pools
 
 CHECK_SECONDS = 1
 CHANGE_BYTES = 32 * 1024 * 1024
+# A collection stops every thread, for seconds if a graph holds millions of objects.
+MOST_SHARE_OF_TIME = 0.1
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -42,8 +45,9 @@ def return_memory_until(stopping: threading.Event) -> None:
         return process.memory_info().rss
 
     lowest = settled = resident()
-    has_changed = False
-    while not stopping.wait(CHECK_SECONDS):
+    has_changed, spent = False, 0.0
+    while not stopping.wait(max(CHECK_SECONDS, spent / MOST_SHARE_OF_TIME)):
+        began = time.thread_time()
         # A fall counts too, and each change is followed up, since its requests were still at work.
         had_changed, has_changed = has_changed, abs(resident() - settled) > CHANGE_BYTES
         if has_changed or had_changed:
@@ -54,3 +58,4 @@ def return_memory_until(stopping: threading.Event) -> None:
                 # libpq never shrinks a connection's buffers, which have held its largest values.
                 reconnect_pools()
             settled = resident()
+        spent = time.thread_time() - began

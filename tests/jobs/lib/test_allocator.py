@@ -1,3 +1,4 @@
+from itertools import count
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -22,3 +23,16 @@ def test_connections_are_replaced_only_if_memory_stays_high(
     allocator.return_memory_until(Mock(wait=Mock(side_effect=[False, True])))
 
     assert (orms.closed, checkpoints.closed) == (is_replaced, is_replaced)
+
+
+def test_a_long_collection_is_followed_by_a_longer_rest(monkeypatch):
+    sizes = (SimpleNamespace(rss=each << 30) for each in count(0, -1))
+    monkeypatch.setattr(allocator.psutil.Process, "memory_info", Mock(side_effect=sizes))
+    monkeypatch.setattr(allocator.platform, "libc_ver", lambda: ("other", ""))
+    monkeypatch.setattr(allocator, "gc", collector := Mock())
+    monkeypatch.setattr(allocator.time, "thread_time", lambda: 3 * collector.collect.call_count)
+    wait = Mock(side_effect=[False, True])
+
+    allocator.return_memory_until(Mock(wait=wait))
+
+    assert [each.args for each in wait.call_args_list] == [(1,), (30,)]

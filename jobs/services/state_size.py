@@ -4,15 +4,16 @@ The thread's row keeps a size, by which an ordinary turn passes. Before a refusa
 is read and given the update. A graph's own output is never refused.
 """
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 from django.conf import settings
 from django.db.models import BigIntegerField, Func, Sum
 
-from jobs.errors import InvalidInput, Unavailable
+from jobs.errors import InvalidInput
+from jobs.lib.db import DATABASE_ERRORS
 from jobs.lib.json_values import size_of
 from jobs.lib.own_json import to_own_json
 from jobs.models import Job, Thread, ThreadStatus
@@ -22,6 +23,8 @@ from jobs.states import ACTIVE_STATUSES
 
 if TYPE_CHECKING:
     from jobs.graphs.factories import Graph
+
+logger = logging.getLogger(__name__)
 
 BODIES_IN_A_STATE = 5
 # Of a body. A full thread still takes an answer of this size.
@@ -58,6 +61,7 @@ def check_edit(
     updates: Sequence[Any],
 ) -> None:
     """An edit that makes a state no larger is always taken."""
+    updates = [each for each in updates if each is not None]
     brought, room = _size(updates), _room(thread)
     if not (thread and _plainly_fits(thread, at, brought, room)):
         before = _size([values := read_values()])
@@ -77,9 +81,11 @@ def _admit(
     """`updates` go through the reducers, and what is `beside` them goes to nodes."""
     brought, at = sum(map(size_of, updates + beside)), job.options.get("checkpoint")
     size = (thread.state_bytes or 0) + brought
+    # Never what is measured below, as the job may be cancelled before it removes anything.
+    counted = None if thread.state_bytes is None else size
     is_free = not brought or (is_answer and _is_small(brought))
     if is_free or _plainly_fits(thread, at, brought, room := _room(thread)):
-        return None if thread.state_bytes is None else size
+        return counted
 
     def measure(graph: "Graph", values: Any) -> int:
         taken = [_within_schema(graph, job.input)] if is_input else updates
@@ -89,11 +95,15 @@ def _admit(
     if thread.graph and not (is_answer and thread.draft_id):
         from jobs.services.state import use_values  # noqa: PLC0415 (it loads LangGraph)
 
-        with suppress(Unavailable):  # Its last graph is no longer served.
+        try:
             size = use_values(owner_of(job), thread, at, measure)
+        except (InvalidInput, *DATABASE_ERRORS):
+            raise
+        except Exception as error:  # Its last graph is gone, or fails with that job's config.
+            logger.info("Cannot measure thread %s: %s", thread.pk, describe_error(error))
     if size > room:
         raise _too_large()
-    return size
+    return counted
 
 
 def _plainly_fits(thread: Thread, at: Mapping[str, Any] | None, brought: int, room: int) -> bool:

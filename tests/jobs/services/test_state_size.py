@@ -111,6 +111,23 @@ def test_a_branch_counts_from_where_it_starts(api):
     assert is_refused(chat.edit(said("c"), checkpoint=two))
 
 
+def test_a_run_that_has_not_begun_makes_no_room(api):
+    chat = Chat(api)
+    one, _ = (chat.edit(said(name)).json()["checkpoint"] for name in "ab")
+
+    assert chat.start(said("short", 1000), checkpoint=one, after_seconds=60).status_code == 200
+    api.post("/runs/cancel", {"status": "pending"})
+
+    assert is_refused(chat.start(said("c")))
+
+
+def test_a_factory_that_failed_with_the_last_config_keeps_no_input_out(api):
+    chat = Chat(api, "fussy")
+    assert chat.turn(said("a", 10), config={"configurable": {"key": "wrong"}}).status == "failed"
+
+    assert chat.turn(said("a")).status == "completed"
+
+
 def test_what_the_graph_would_drop_makes_no_room(api):
     chat = Chat(api, "narrow")
     assert all(chat.edit(said(name)).status_code == 200 for name in "ab")
@@ -134,6 +151,7 @@ def test_a_thread_past_the_limit_opens_is_answered_copied_and_shrunk(api, as_job
 
     assert is_refused(chat.start(said("b", 10)))
     assert len(api.post(f"{chat.path}/copy").json()["values"]["messages"]) == 3
+    assert chat.edit(None, as_node="__end__").status_code == 200
     assert chat.edit(removal("a")).status_code == 200  # It is still too large.
     assert chat.edit(removal(chat.ids()[0])).status_code == 200
     assert chat.turn(said("b", does="")).status == "completed"

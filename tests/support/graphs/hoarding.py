@@ -46,4 +46,10 @@ def build(state, **schemas):
     return steps.add_edge(START, "act").compile()
 
 
+def fussy(config):
+    if config["configurable"].get("key") == "wrong":
+        raise ValueError("The key is wrong.")
+    return plain
+
+
 plain, delta, narrow = build(State), build(DeltaState), build(State, input_schema=Order)

@@ -37,6 +37,7 @@ _EXTENSION_HEADS = {0xC7: 3, 0xC8: 4, 0xC9: 6}
 _TEXTS = {0xC4, 0xC5, 0xC6, 0xD9, 0xDA, 0xDB}
 _LONGEST_HEAD = 5
 _SHORT_LISTS = range(0x90, 0xA0)
+_LIST_HEADS = dict.fromkeys(_SHORT_LISTS, 1) | {0xDC: 3, 0xDD: 5}
 _MAPS = {*range(0x80, 0x90), 0xDE, 0xDF}
 _LIST_32, _MAP_32 = b"\xdd", b"\xdf"
 _OBJECTS = {*_MAPS, *_EXTENSION_HEADS}
@@ -133,7 +134,8 @@ class Cutter:
             return self._chunked(data)  # Another encoder may have written it.
         # What a step adds to a long list comes in a short one, and both can share it.
         lists_objects = data[0] in _SHORT_LISTS and all(each[0] in _OBJECTS for each in items)
-        parts = [self._parts(item, depth + 1, is_item=is_long or lists_objects) for item in items]
+        is_item = is_long or lists_objects
+        parts = [self._parts(bytes(item), depth + 1, is_item=is_item) for item in items]
         return [data[:head], *chain.from_iterable(self._grouped(parts) if is_long else parts)]
 
     def _parts(self, data: bytes, depth: int, *, is_item: bool = False) -> Parts:
@@ -179,8 +181,10 @@ class Cutter:
         return len(self.new) >= self._full_at
 
 
-def _items(data: bytes) -> tuple[list[bytes], bool]:
+def _items(data: bytes) -> tuple[Sequence[bytes | memoryview], bool]:
     """Of a list, or a map's keys and values in turn; and whether there are enough to group."""
+    if (views := _extensions(data)) and len(views) * SMALLEST_ITEMS <= len(data):
+        return views, len(views) > LONG_LIST
     try:
         value = ormsgpack.unpackb(data, ext_hook=ormsgpack.Ext, option=_KEYS)
         if not isinstance(value, list | dict) or len(value) * SMALLEST_ITEMS > len(data):
@@ -193,6 +197,16 @@ def _items(data: bytes) -> tuple[list[bytes], bool]:
     except (ValueError, TypeError):
         return [], False
     return items, len(items) > (LONG_LIST if is_list else LONG_MAP)
+
+
+def _extensions(data: bytes) -> list[memoryview]:
+    """The items of a list that has no others, such as a conversation, which is then not copied."""
+    at, whole, views = _LIST_HEADS.get(data[0], len(data)), memoryview(data), []
+    while at < len(data) and (head := _EXTENSION_HEADS.get(data[at])):
+        end = at + head + int.from_bytes(data[at + 1 : at + head - 1])
+        views.append(whole[at:end])
+        at = end
+    return views if at == len(data) else []
 
 
 def _digest(data: bytes) -> bytes:

@@ -166,7 +166,7 @@ def measure(api, process, name, method, path, body=None):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkout", type=Path, default=ROOT, help="of another release")
-    cases = {"state": fill_one_state, "lists": fill_lists}
+    cases = {"lists": fill_lists, "state": fill_one_state}
     parser.add_argument("--only", choices=cases)
     options = parser.parse_args()
     with Stack(checkout=options.checkout) as stack:

@@ -53,6 +53,20 @@ def test_an_object_that_is_cut_by_its_members_joins_to_the_same_value(value):
     assert ormsgpack.unpackb(cutting.join(cutter.split_object(value), cutter.new)) == value
 
 
+@pytest.mark.parametrize("count", [1, 9, 20])
+def test_a_conversation_is_cut_in_place_as_any_list_is(count, monkeypatch):
+    sizes = [100, 1000, 70_000] * count
+    messages = [ormsgpack.Ext(5, pack(prose(n, sizes[n]))) for n in range(count)]
+    in_place, unpacked = {}, {}
+
+    assert len(cutting._extensions(pack(messages))) == count
+    store(messages, in_place)
+    monkeypatch.setattr(cutting, "_extensions", lambda data: [])
+    store(messages, unpacked)
+
+    assert in_place == unpacked
+
+
 def test_another_encoders_bytes_are_kept_as_they_are():
     roomy_one = b"\xcd\x00\x01"
     data = b"\x92" + pack(prose(1)) + roomy_one

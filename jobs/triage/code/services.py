@@ -20,7 +20,7 @@ from jobs.triage.code.index.build import Progress, build_index
 from jobs.triage.code.index.layout import FORMAT, READABLE_FORMATS
 from jobs.triage.code.index.reader import IndexedCode
 from jobs.triage.code.models import IndexStatus, Repository
-from jobs.triage.code.sources import checked_out, clean_source, is_git_url
+from jobs.triage.code.sources import checked_out, clean_source, is_git_url, without_credentials
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,8 @@ def add_repository(
     except ValidationError as error:
         raise InvalidInput(" ".join(error.messages), field=next(iter(error.error_dict))) from None
     repository, created = Repository.objects.get_or_create(name=name, defaults={"source": source})
-    if repository.source != source and repository.index_version and not replace:
+    is_other = repository.public_source != without_credentials(source)
+    if is_other and repository.index_version and not replace:
         raise Conflict(f"{name} is already registered for {repository.public_source}.")
     repository.source = source
     try:

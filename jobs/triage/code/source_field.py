@@ -13,16 +13,29 @@ _PLAIN = re.compile(r"\A(https?://)([^/\s]+@)")
 _ENCRYPTED = re.compile(r"\A(https?://)encrypted (\S+) ")
 
 
-class SourceField(models.CharField):
-    """If the secret key has changed, the URL is read without its credentials."""
+class LockedSource(str):
+    """A URL without its credentials, which another secret key has encrypted."""
 
+    stored: str
+
+
+class SourceField(models.CharField):
     def db_type(self, connection: Any) -> str:
         return "text"  # `max_length` is of what was typed, and encryption adds to that.
 
     def get_db_prep_save(self, value: Any, connection: Any) -> Any:
-        if isinstance(value, str):
+        if isinstance(value, LockedSource):  # The right key may come back.
+            value = value.stored
+        elif isinstance(value, str):
             value = _PLAIN.sub(lambda m: f"{m[1]}encrypted {encrypt(m[2], _PURPOSE)} ", value)
         return super().get_db_prep_save(value, connection)
 
     def from_db_value(self, value: str | None, *query: Any) -> str | None:
-        return value and _ENCRYPTED.sub(lambda m: m[1] + (decrypt(m[2], _PURPOSE) or ""), value)
+        if not (value and (found := _ENCRYPTED.match(value))):
+            return value
+        credentials, rest = decrypt(found[2], _PURPOSE), value[found.end() :]
+        if credentials is not None:
+            return f"{found[1]}{credentials}{rest}"
+        locked = LockedSource(found[1] + rest)
+        locked.stored = value
+        return locked

@@ -10,8 +10,12 @@ from pathlib import Path
 
 from jobs.errors import InvalidInput
 from jobs.lib.git import GitFailed, run_git
+from jobs.triage.code.source_field import LockedSource
 
 _GIT_URL = re.compile(r"(https?|ssh|git|file)://\S|\w[\w.-]*@\w[\w.-]*:\S")
+_KEY_HAS_CHANGED = (
+    "Its token was encrypted with another secret key. Bring that key back, or enter the URL again."
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ def checked_out(source: str) -> Iterator[Checkout]:
             run_git(root, "clone", "--quiet", "--depth=1", "--", source, ".")
         except GitFailed as error:
             message = without_credentials(f"Cannot clone {source}: {error}")
+            if isinstance(source, LockedSource):
+                message += f"\n{_KEY_HAS_CHANGED}"
             raise InvalidInput(message, field="source") from None
         yield Checkout(root, _commit_of(root))
 

@@ -9,7 +9,12 @@ from django.db import connection
 from jobs.errors import Conflict, InvalidInput
 from jobs.signals import index_built
 from jobs.triage.code.models import IndexStatus, Repository
-from jobs.triage.code.services import add_repository, find_or_add_repository, open_code
+from jobs.triage.code.services import (
+    add_repository,
+    find_or_add_repository,
+    index_repository,
+    open_code,
+)
 from tests.support.fixtures_code import write_tree
 from tests.support.tables import tables_holding
 
@@ -116,6 +121,24 @@ def test_a_token_in_a_url_is_stored_encrypted(credentials, settings):
     assert Repository.objects.get().source == source
     settings.SECRET_KEY = "another"
     assert Repository.objects.get().source == "https://127.0.0.1/shop.git"
+
+
+def test_under_another_secret_key_a_token_is_not_lost_and_the_error_says_why(
+    shop_repository, loopback, settings
+):
+    source, key = f"{loopback.url.replace('//', '//me:hunter2@')}/shop.git", settings.SECRET_KEY
+    loopback.fail(404, times=None)
+    Repository.objects.update(source=source)
+    settings.SECRET_KEY = "another"
+
+    with pytest.raises(InvalidInput, match="another secret key"):
+        index_repository(repository=Repository.objects.get())
+    with pytest.raises(InvalidInput, match="Cannot clone"):  # And not "already registered".
+        add_repository(name="shop", source=source)
+    Repository.objects.get().save()
+
+    settings.SECRET_KEY = key
+    assert Repository.objects.get().source == source
 
 
 def test_the_upgrade_encrypts_the_tokens_that_are_stored():

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 from uuid import UUID
@@ -54,12 +55,19 @@ def update_cron(*, caller: Caller, cron_id: UUID, **changes: Any) -> Cron:
     cron = Cron.objects.select_for_update().get(pk=cron_id)
     check_owner(caller, cron)
     metadata = merged_metadata(cron.metadata, changes.pop("metadata", {}))
+    words = _words_of(cron)
     vars(cron).update(changes, metadata=metadata)
+    if _words_of(cron) == words:  # So a draft, which may send none to a thread, can stop its cron.
+        caller = replace(caller, drafts_for="")
     if caller.app_user and not caller.is_app:  # It was allowed for who they are now.
         authors = {*cron.earlier_app_users, cron.app_user}
         cron.earlier_app_users = sorted(authors - {caller.app_user})
         cron.app_user, cron.app_user_details = caller.app_user, caller.app_user_details
     return _save(caller, cron)
+
+
+def _words_of(cron: Cron) -> tuple[Any, Any]:
+    return cron.payload.get("input"), cron.payload.get("command")
 
 
 def asked_for(cron: Cron) -> dict[str, Any]:

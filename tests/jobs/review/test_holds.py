@@ -652,3 +652,16 @@ def test_a_draft_cannot_write_to_a_thread_that_its_owner_reads(chat, rule):
     # As a graph asks for its conversation to be read afterwards.
     assert as_draft(f"{chat.path}/runs", **run | {"input": {"messages": []}}) == (200, False)
     assert MARKER not in str([each.get(path) for each in (chat, other) for path in ("", "/runs")])
+
+
+def test_a_draft_can_stop_a_threads_cron_but_not_change_its_input(chat, rule):
+    run = {"assistant_id": "doubtful", "input": protocol.say("Any news?")}
+    cron = chat.post(f"{chat.path}/runs/crons", schedule="0 0 * * *", **run)
+    path, headers = f"/runs/crons/{cron['cron_id']}", {JOB_HEADER: signed_id(chat.say("Refund?"))}
+
+    stopped, changed = (
+        chat.api.patch(path, body, format="json", headers=headers)
+        for body in ({"enabled": False}, {"input": protocol.say(DRAFT)})
+    )
+
+    assert (stopped.json()["enabled"], changed.status_code) == (False, 403)

@@ -1,12 +1,14 @@
 """A job's page, and what can be done from it."""
 
 from collections.abc import Callable
+from typing import Any
 from uuid import UUID
 
 from django.contrib import messages
 from django.contrib.admin.models import DELETION, LogEntry
 from django.core.exceptions import PermissionDenied
 from django.db import transaction
+from django.db.models import QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.urls import reverse
@@ -29,11 +31,13 @@ from jobs.services.control import cancel_job, pause_job, resume_job
 from jobs.services.decisions import breakpoint_id, continuation_of
 from jobs.services.imported import check_ran_here
 from jobs.services.permissions import is_admin
+from jobs.services.repeats import Erasure, Extent, erasure_of
 from jobs.services.replays import continue_job, next_budget, rerun_job, retry_turn, turn_of
-from jobs.services.retention import erase_job, erasure_of
+from jobs.services.retention import erase_job
 from jobs.services.submission import submit_job
 from jobs.states import ErrorCode, JobStatus
 
+FEW = 10
 CONTROLS: dict[str, Callable[..., Job]] = {
     "pause": pause_job,
     "cancel": cancel_job,
@@ -137,18 +141,36 @@ def erase(request: HttpRequest, job_id: UUID) -> HttpResponse:
         raise PermissionDenied
     job = get_object_or_404(Job, pk=job_id)
     if request.method != "POST":
-        others = erasure_of(job).beyond(erasure_of(job, alone=True))
-        return page(request, "job/erase", title="Erase this job?", job=job, others=others)
+        own, repeats, everything = (erasure_of(job, each) for each in Extent)
+        more, others = _listed(repeats.beyond(own)), _listed(everything.beyond(repeats))
+        title = "Erase this job?"
+        return page(request, "job/erase", title=title, job=job, repeats=more, others=others)
+    # A page that listed nothing more offered no choice.
+    extent = next((each for each in Extent if each == request.POST.get("extent")), Extent.JOB)
     try:
         with transaction.atomic():
             # The log names it by graph and id, and so keeps none of its text.
             LogEntry.objects.log_actions(user_of(request).pk, [job], DELETION)
-            erase_job(job_id=job.pk, caller=caller_of(request), alone="alone" in request.POST)
+            erase_job(job_id=job.pk, caller=caller_of(request), extent=extent)
     except DomainError as error:
         messages.error(request, error.message)
         return _to_page_of(job)
     messages.success(request, f"The job {job} is erased.")
     return redirect("admin:jobs_job_changelist")
+
+
+def _listed(erasure: Erasure) -> dict[str, Any]:
+    """The first few of each kind, and how many it has. Empty if there is nothing."""
+    kinds: dict[str, QuerySet[Any]] = {
+        "jobs": erasure.jobs.only("pk"),
+        "threads": erasure.threads.select_related("owner").only("app_user", "owner__username"),
+        "store_items": erasure.items.only("namespace", "key"),
+    }
+    return {
+        kind: {"first": rows.order_by("created_at")[:FEW], "count": count}
+        for kind, rows in kinds.items()
+        if (count := rows.count())
+    }
 
 
 def _to_page_of(job: Job) -> HttpResponse:

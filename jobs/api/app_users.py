@@ -21,7 +21,7 @@ class EraseAppUserSerializer(RequestSerializer):
 
 
 class SharedRowSerializer(serializers.Serializer):
-    kind = serializers.CharField(help_text="thread, assistant, cron or namespace")
+    kind = serializers.CharField(help_text="thread, job, assistant, cron or namespace")
     id = serializers.CharField(help_text="A UUID, or a namespace's labels with slashes between.")
     is_cut_back = serializers.BooleanField(help_text="Erasing shortens it, and does not delete it.")
     others_turns = serializers.IntegerField()

@@ -1,5 +1,6 @@
 """Forgets one of an app's users. What they spent stays in the ledger, under no name."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
@@ -31,11 +32,13 @@ MOST_PASSES = 3
 ERASED = "(erased)"
 # By these keys of its metadata, the manifest's app says for whom it has made a thread or a run.
 USER_KEYS = ("owner", "user_id")
+# An e-mail address or a UUID, which no app takes for the name of a namespace of its own.
+_PERSONAL = re.compile(r".@.|[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class SharedRow:
-    """A thread, assistant, cron or namespace whose erasure may be a loss to somebody else."""
+    """A thread, job, assistant, cron or namespace whose erasure may be a loss to somebody else."""
 
     kind: str
     id: UUID | str
@@ -70,7 +73,7 @@ class _Rows:
         # A deleted thread has lost its metadata, and a stateless run's never had any.
         is_alone = Q(left_thread=True) | Q(options__has_key="is_stateless")
         of_app = _made_for(identity, "metadata") | _made_for(identity, "thread_metadata")
-        self.jobs = Job.objects.filter(own | (is_alone & of_app))
+        self.jobs = Job.objects.filter(own | (is_alone & of_app)).exclude(pk__in=kept)
         # These are not their own, as a sender can name anybody. But they may tell of the user.
         self.traces = traces_naming(identity)
         self.guests = Guest.objects.filter(own).exclude(thread__in=kept)
@@ -83,7 +86,8 @@ class _Rows:
         self.crons = self.crons.exclude(pk__in=kept)
         named = items_naming(identity)
         # A user may have chosen the name of one of the app's own namespaces, such as "settings".
-        of_apps = named.filter(scope=APP_SCOPE).values_list("namespace", flat=True).distinct()
+        doubtful = named.none() if _PERSONAL.search(identity) else named.filter(scope=APP_SCOPE)
+        of_apps = doubtful.values_list("namespace", flat=True).distinct()
         shown = {each: "/".join(split(each)) for each in of_apps}
         self._namespaces = sorted(set(shown.values()).difference(spared))
         left = [each for each, name in shown.items() if name in spared]
@@ -93,9 +97,10 @@ class _Rows:
         ]
 
     def count(self) -> Belongings:
+        by_app = Job.objects.filter(thread__in=self.threads, app_user=APP_ACCOUNT)
         return Belongings(
             threads=self.threads.count(),
-            jobs=self.jobs.count() + self.traces.count(),
+            jobs=self.jobs.values("pk").union(by_app.values("pk")).count() + self.traces.count(),
             assistants=self.assistants.count(),
             crons=self.crons.count(),
             store_items=sum(each.count() for each in self.items),
@@ -107,11 +112,13 @@ class _Rows:
         own = Q(app_user=self.identity)
         crons = Cron.objects.exclude(own, earlier_app_users=[])
         on_thread = Counter(crons.filter(thread__in=self.threads).values_list("thread", flat=True))
-        jobs = Job.objects.filter(thread__in=self.threads).exclude(own | Q(app_user=APP_ACCOUNT))
+        for_another = _made_for_another(self.identity, "metadata")
+        jobs = Job.objects.filter(thread__in=self.threads)
+        jobs = jobs.filter(~Q(app_user__in=(self.identity, APP_ACCOUNT)) | for_another)
         turns = Counter(jobs.values_list("thread", flat=True))
         # An edit, a copied turn and a pruned one have no job to count.
         speakers = Guest.objects.filter(~own, thread=OuterRef("pk"), spoke_at__isnull=False)
-        visited = self.threads.filter(~self._is_own_thread | Q(Exists(speakers)))
+        visited = self.threads.filter(~self._is_own_thread | Q(Exists(speakers)) | for_another)
         deleted = {*turns, *on_thread, *visited.values_list("pk", flat=True)}
         cut: Counter[UUID] = Counter()
         heard = self.guests.exclude(spoke_at=None, is_source=False)
@@ -121,9 +128,13 @@ class _Rows:
             crons.filter(assistant__in=self.assistants).values_list("assistant", flat=True)
         )
         co_written = self.crons.exclude(earlier_app_users=[]).values_list("pk", flat=True)
+        for_two = self.jobs.filter(
+            for_another | _made_for_another(self.identity, "thread_metadata")
+        )
         return [
             *(SharedRow("thread", pk, True, count) for pk, count in cut.items()),
             *(SharedRow("thread", pk, False, turns[pk], on_thread[pk]) for pk in sorted(deleted)),
+            *(SharedRow("job", pk, others_turns=1) for pk in for_two.values_list("pk", flat=True)),
             *(SharedRow("assistant", pk, others_crons=n) for pk, n in of_assistant.items()),
             *(SharedRow("cron", pk, others_crons=1) for pk in co_written),
             *(SharedRow("namespace", each) for each in self._namespaces),
@@ -132,6 +143,16 @@ class _Rows:
 
 def _made_for(identity: str, field: str) -> Q:
     named = [Q(**{f"{field}__contains": {key: identity}}) for key in USER_KEYS]
+    return Q(Q(*named, _connector=Q.OR), app_user=APP_ACCOUNT)
+
+
+def _made_for_another(identity: str, field: str) -> Q:
+    named = [
+        Q(**{f"{field}__has_key": key})
+        & ~Q(**{f"{field}__contains": {key: identity}})
+        & ~Q(**{f"{field}__contains": {key: None}})
+        for key in USER_KEYS
+    ]
     return Q(Q(*named, _connector=Q.OR), app_user=APP_ACCOUNT)
 
 

@@ -34,8 +34,8 @@ from jobs.models import (
 )
 from jobs.outbox.services import discard_messages
 from jobs.services.forgetting import Snapshots, keep_latest, take_snapshots
-from jobs.services.holds import records_of
 from jobs.services.permissions import SYSTEM, Caller, is_admin
+from jobs.services.repeats import Extent, erasure_of
 from jobs.services.threads import (
     clear_locked_thread,
     clear_thread,
@@ -60,24 +60,6 @@ _HAS_PARENT = Exists(Thread.objects.filter(pk=OuterRef("parent"), deleted_at=Non
 class Pruned:
     jobs: int
     contents: int
-
-
-@dataclass(frozen=True)
-class Erasure:
-    """All that goes with a job, because it repeats what the job said."""
-
-    jobs: QuerySet[Job]
-    threads: list[UUID]
-    items: QuerySet[StoreItem]
-
-    def beyond(self, less: "Erasure") -> dict[str, int]:
-        """How many more of each kind, for the kinds of which there are more."""
-        counts = {
-            "job": self.jobs.count() - less.jobs.count(),
-            "thread": len(self.threads) - len(less.threads),
-            "store item": self.items.count() - less.items.count(),
-        }
-        return {kind: count for kind, count in counts.items() if count}
 
 
 def prune() -> Pruned:
@@ -122,41 +104,14 @@ def jobs_with_expired_contents() -> QuerySet[Job]:
 
 
 @transaction.atomic
-def erase_job(*, job_id: UUID, caller: Caller, alone: bool = False) -> None:
+def erase_job(*, job_id: UUID, caller: Caller, extent: Extent = Extent.REPEATS) -> None:
     """Delete the job with its checkpoints, trace, summary, feedback, reviews and messages."""
     if caller != SYSTEM and not is_admin(caller.user):
         raise Forbidden("Only an admin may erase a job.")
     job = Job.objects.only("thread", "replay_of", "created_at").get(pk=job_id)
-    erasure = erasure_of(job, alone=alone)
-    erase_jobs(erasure.jobs, erasure.threads)
-    erasure.items.delete()
-
-
-def erasure_of(job: Job, *, alone: bool = False) -> Erasure:
-    """Later turns repeat a job, so its thread always goes with it.
-
-    Unless it goes `alone`, so do that thread's copies, all replays, and what any of them stored.
-    """
-    job_ids: set[UUID] = set()
-    threads: set[UUID] = set()
-    found = {each.pk: each.thread_id for each in (job, *records_of(job))}
-    while found:
-        job_ids |= found.keys()
-        new = {each for each in found.values() if each} - threads
-        while new:
-            threads |= new
-            # The first condition on `copy_of` is that of its index.
-            copies = Q() if alone else ~Q(copy_of=[]) & Q(copy_of__overlap=list(new))
-            repeating = Thread.objects.filter(Q(parent__in=new) | copies)
-            new = set(repeating.values_list("pk", flat=True)) - threads
-        replays = Q() if alone else Q(replay_of__in=list(found))
-        later = Job.objects.filter(Q(thread__in=threads) | replays).exclude(pk__in=job_ids)
-        found = dict(later.values_list("pk", "thread"))
-    return Erasure(
-        jobs=Job.objects.filter(Q(pk__in=job_ids) | Q(thread__in=threads)),
-        threads=sorted(threads),
-        items=StoreItem.objects.filter(job_id__in=() if alone else job_ids),
-    )
+    erasure = erasure_of(job, extent)
+    erasure.items.delete()  # First, since they are found by their jobs.
+    erase_jobs(erasure.jobs, list(erasure.threads.order_by("pk").values_list("pk", flat=True)))
 
 
 def erase_thread(thread_id: UUID) -> None:

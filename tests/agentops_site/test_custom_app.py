@@ -47,7 +47,7 @@ from jobs.services.app_auth import handlers
 from jobs.services.erasure import erase_app_user
 from jobs.services.permissions import SYSTEM
 from jobs.services.replays import replay_job
-from jobs.services.retention import erase_job, prune
+from jobs.services.retention import prune
 from tests.support.agents import web_app
 from tests.support.graphs import chat, doubtful
 from tests.support.protocol import say
@@ -440,22 +440,28 @@ def test_what_the_app_writes_under_a_users_name_is_for_their_runs_and_erased_wit
     ]
 
 
-def test_the_items_that_a_job_was_the_last_to_write_are_erased_with_it(serve, admin_client):
+@pytest.mark.parametrize(
+    ("extent", "left"), [("repeats", {"profile.", "rewritten."}), ("all", {"rewritten."})]
+)
+def test_a_jobs_items_are_erased_with_it_but_older_ones_only_by_choice(
+    serve, admin_client, extent, left
+):
     async def remember(state, runtime):
-        for name in ("by_store", "rewritten"):
+        for name in ("by_store", "rewritten", "profile"):
             await runtime.store.aput((name,), "k", {"by": "run"})
         await get_client().store.put_item(["by_client"], "k", {"by": "run"})
 
     site = serve()
     site.module.factory = StateGraph(dict).add_node(remember).set_entry_point("remember")
+    item_of(site, "profile", ANN, by="ann")
     made = site.post("/runs", json={"assistant_id": "factory", "input": {}}, headers=ANN)
-    job = run_here(made.json()["run_id"])
+    page = f"/admin/jobs/job/{run_here(made.json()['run_id']).pk}/delete/"
     item_of(site, "rewritten", ANN, by="ann")
-    assert "2 store items" in admin_client.get(f"/admin/jobs/job/{job.pk}/delete/").text
+    assert "2 store items" in admin_client.get(page).text
 
-    erase_job(job_id=job.pk, caller=SYSTEM)
+    admin_client.post(page, {"extent": extent})
 
-    assert StoreItem.objects.get().value == {"by": "ann"}
+    assert set(StoreItem.objects.values_list("namespace", flat=True)) == left
 
 
 def test_a_user_neither_catches_nor_forges_an_item_by_putting_one_at_its_address(serve):

@@ -361,6 +361,36 @@ def test_what_the_app_has_made_for_them_goes_too(turn):
     assert leftovers(["markbob", "markcoffee"]) == before
 
 
+def test_what_the_app_has_made_for_two_people_goes_only_if_that_is_asked_for(turn):
+    app, both = signed_in(APP_ACCOUNT), {"owner": "ann", "user_id": "bob"}
+    bobs, visited, anns = (
+        create_thread(caller=app, metadata=metadata)[0]
+        for metadata in (both, {"owner": "ann"}, {"owner": "ann", "user_id": None})
+    )
+    said = {"caller": app, "input": {"notes": []}}
+    kept = {
+        turn(bobs, "notes", **said),
+        turn(visited, "notes", **said, metadata={"user_id": "bob"}),
+        turn(None, "notes", **said, metadata=both),
+    }
+    turn(anns, "notes", **said, metadata={"user_id": "ann"})
+
+    with pytest.raises(Conflict, match="threads: 2, jobs: 1"):
+        erase_app_user(identity="ann", caller=SYSTEM)
+    assert erase_app_user(identity="ann", caller=SYSTEM, shared="keep").jobs == 1
+    assert set(Job.objects.all()) == kept
+    erase_app_user(identity="ann", caller=SYSTEM, shared="erase")
+    assert not Job.objects.exists()
+
+
+@pytest.mark.parametrize("identity", ["ann@example.com", "0b1f6c1e-7a52-4c0e-9d53-2f6a1c9be001"])
+def test_a_namespace_that_can_only_be_a_persons_goes_with_no_question(db, identity):
+    open_store(APP_SCOPE).put(("notes", identity), "k", {})
+
+    assert erase_app_user(identity=identity, caller=SYSTEM).store_items == 1
+    assert not StoreItem.objects.exists()
+
+
 def test_a_user_who_is_named_like_a_namespace_of_the_app_does_not_take_it_along(admin_client):
     open_store(APP_SCOPE).put(("settings", "mail"), "k", {})
     create_thread(caller=signed_in("settings"))

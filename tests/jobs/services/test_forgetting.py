@@ -216,7 +216,7 @@ class Model:
 
     def erase(self):
         if self.jobs and len(self.world.models) > 1:
-            retention.erase_job(job_id=self.jobs[0].pk, caller=SYSTEM, alone=True)
+            retention.erase_job(job_id=self.jobs[0].pk, caller=SYSTEM)
             self.world.models.remove(self)
 
 

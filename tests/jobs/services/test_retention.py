@@ -95,8 +95,8 @@ def test_an_admin_is_told_of_a_replay_and_can_keep_it(run, member, admin_client)
         f"/admin/jobs/job/{job.pk}/delete/",
     )
 
-    assert "erased too: 1 job." in admin_client.get(page).text
-    admin_client.post(page, {"alone": ""})
+    assert "1 job: " in admin_client.get(page).text
+    admin_client.post(page, {"extent": "job"})
 
     assert Job.objects.get() == replay
 

@@ -15,6 +15,7 @@ from jobs.runtime.inline import run_here
 from jobs.services import retention
 from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.questions import answer_question
+from jobs.services.repeats import Extent
 from jobs.services.replays import replay_job
 from jobs.services.threads import TTL, create_thread, duplicate_thread
 from jobs.storage.checkpoint_history import list_checkpoints
@@ -79,7 +80,7 @@ def test_erasing_a_turn_erases_its_thread_and_leaves_no_text_in_any_table(marked
     assert leftovers([*marked, thread.pk]) == {}
 
 
-def test_erasing_a_turn_erases_its_replays_and_the_copies_of_its_thread(turn, thread, member):
+def test_a_turn_can_be_erased_with_its_replays_and_the_copies_of_its_thread(turn, thread, member):
     first = turn(thread, "notes", input={"notes": ["marktea"]})
     turn(thread, "notes", input={"notes": []})
     replay = run_here(replay_job(job_id=first.pk, caller=Caller(member)).pk)
@@ -89,17 +90,36 @@ def test_erasing_a_turn_erases_its_replays_and_the_copies_of_its_thread(turn, th
     retention.erase_thread(between.pk)
     other = turn(create_thread(caller=Caller(member))[0], "notes", input={"notes": []})
 
-    retention.erase_job(job_id=first.pk, caller=SYSTEM)
+    retention.erase_job(job_id=first.pk, caller=SYSTEM, extent=Extent.ALL)
 
     assert leftovers(["marktea"]) == {}
     assert (Job.objects.get(), Thread.objects.get()) == (other, other.thread)
 
 
+def test_a_copy_and_a_replay_that_went_on_stay_unless_they_are_chosen(
+    turn, thread, member, admin_client
+):
+    first = turn(thread, "notes", input={"notes": ["tea"]})
+    turn(thread, "notes", input={"notes": []})
+    twin = duplicate_thread(Thread.objects.get(pk=thread.pk))
+    _, went_on = (run_here(replay_job(job_id=first.pk, caller=Caller(member)).pk) for _ in "12")
+    own_turns = {turn(each, "notes", input={"notes": ["own"]}) for each in (twin, went_on.thread)}
+
+    page = admin_client.get(f"/admin/jobs/job/{first.pk}/delete/").text
+    retention.erase_job(job_id=first.pk, caller=SYSTEM)
+
+    chosen, not_chosen = page.split('value="repeats" checked')[1].split('value="all">')
+    assert "1 thread: " in chosen and "2 threads: " in not_chosen and str(twin.pk) in not_chosen
+    assert set(Job.objects.all()) == {went_on, *own_turns}
+    assert set(Thread.objects.all()) == {twin, went_on.thread}
+
+
 def test_erasing_a_turn_of_a_copy_leaves_the_original(turn, thread):
     first = turn(thread, "notes", input={"notes": ["tea"]})
     twin = duplicate_thread(Thread.objects.get(pk=thread.pk))
+    on_twin = turn(twin, "notes", input={"notes": []})
 
-    retention.erase_job(job_id=turn(twin, "notes", input={"notes": []}).pk, caller=SYSTEM)
+    retention.erase_job(job_id=on_twin.pk, caller=SYSTEM, extent=Extent.ALL)
 
     assert (Job.objects.get(), Thread.objects.get()) == (first, thread)
 

@@ -20,6 +20,7 @@ from jobs.services import retention, threads
 from jobs.services.forgetting import delete_run, drop_history
 from jobs.services.lifecycle import hand_on, lock_job
 from jobs.services.permissions import SYSTEM, Caller
+from jobs.services.repeats import Extent
 from jobs.services.replays import replay_job
 from jobs.services.state import edit_state, read_history, read_state
 from jobs.storage import checkpointer, pieces
@@ -204,7 +205,7 @@ def test_a_copy_outlives_the_erasure_of_its_original_and_lacks_its_later_text(sa
     twin = copy_of(thread, caller)
     later = say(["add", "private"])
 
-    retention.erase_job(job_id=later.pk, caller=SYSTEM, alone=True)
+    retention.erase_job(job_id=later.pk, caller=SYSTEM)
 
     assert not tables_holding("<private>")
     assert conversation(caller, twin) == ["Go on.", prose("shared")]
@@ -217,7 +218,7 @@ def test_a_replay_holds_only_what_led_to_its_checkpoint(run):
     between = list_checkpoints(job)[2].checkpoint_id
     replay = replay_job(job_id=job.pk, caller=Caller(job.owner), checkpoint_id=between)
 
-    retention.erase_job(job_id=job.pk, caller=SYSTEM, alone=True)
+    retention.erase_job(job_id=job.pk, caller=SYSTEM, extent=Extent.JOB)
 
     assert not tables_holding("<late>")
     replies = run_here(replay.pk).output["messages"]

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-BODIES_IN_A_STATE = 5
+# By default, a request on a full thread then adds under 150 MB to the API.
+BODIES_IN_A_STATE = 4
 # Of a body. A full thread still takes an answer of this size.
 SMALL_SHARE = 100
 

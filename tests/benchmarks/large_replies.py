@@ -17,7 +17,7 @@ from tests.support.stack import ROOT, Stack
 
 PICTURE_BYTES, TURNS, ROWS, STEPS = 5_000_000, 50, 40, 300
 # As many as one thread's state takes.
-PICTURES = 10
+PICTURES = 8
 GRAPH = """
 import time
 from langgraph.graph import END, START, MessagesState, StateGraph

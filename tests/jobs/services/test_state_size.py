@@ -1,4 +1,4 @@
-"""Clients can pile up five bodies in a thread's state, and a larger one loses nothing."""
+"""Clients can pile up four bodies in a thread's state, and a larger one loses nothing."""
 
 from pathlib import Path
 
@@ -13,9 +13,9 @@ from jobs.storage import checkpointer, pieces
 from tests.support.graphs import MANIFEST
 from tests.support.graphs.memoir import prose
 
-BODY = 20_000
+BODY = 25_000
 # Two fit in a state, and a third does not.
-LARGE = 2 * BODY
+LARGE = 40_000
 
 
 class Chat:
@@ -50,7 +50,7 @@ def removal(name):
 
 
 def is_refused(reply):
-    return reply.status_code in (400, 422) and f"may hold {5 * BODY} bytes" in reply.text
+    return reply.status_code in (400, 422) and f"may hold {4 * BODY} bytes" in reply.text
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """The modes `tools` and `lifecycle`, and a stream of one namespace."""
 
+import re
+
 import pytest
 
 from jobs.agent_server.selection import Selection
@@ -101,7 +103,7 @@ def test_each_subagent_has_a_stream_of_its_own(me):
     path = f"/threads/{thread}/runs/{root[0].data['run_id']}/stream"
     query = {"namespace": "|".join(places["task-b8"]), "stream_mode": "tools"}
     own = me.http.get(path, params=query, headers={"Last-Event-ID": "-1"})
-    assert "b8 is shipped" in own.text and "a7" not in own.text
+    assert "b8 is shipped" in own.text and not re.search(r"\ba7\b", own.text)
     assert "AgentOps-Ignored" not in own.headers
     assert me.http.get(own.headers["Location"], headers={"Last-Event-ID": "-1"}).text == own.text
     with refused(422, "namespace"):

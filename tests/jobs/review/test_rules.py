@@ -103,7 +103,7 @@ def page_of(item):
 def test_the_first_of_two_reviews_changes_nothing_and_is_not_shown(
     reviewer_client, reviewer, other_reviewer, item
 ):
-    first = {"verdict": "corrected", "output": {"text": "Bee"}, "note": "Quite wrong"}
+    first = {"verdict": "corrected", "output": {"text": "Honeybee"}, "note": "Quite wrong"}
     decide(item_id=item.pk, caller=Caller(other_reviewer), **first)
 
     assert Job.objects.get().corrected_output is None
@@ -111,16 +111,18 @@ def test_the_first_of_two_reviews_changes_nothing_and_is_not_shown(
     with pytest.raises(Conflict, match="waits for other reviewers"):
         decide(item_id=item.pk, caller=Caller(other_reviewer), verdict="approved")
     page = reviewer_client.get(page_of(item)).text
-    assert "2 people review this" in page and "Bee" not in page and "Quite wrong" not in page
+    assert "2 people review this" in page and "Honeybee" not in page and "Quite wrong" not in page
 
-    decide(item_id=item.pk, caller=Caller(reviewer), verdict="corrected", output={"text": "Bee"})
-    assert Job.objects.get().corrected_output == {"text": "Bee"}
+    decide(
+        item_id=item.pk, caller=Caller(reviewer), verdict="corrected", output={"text": "Honeybee"}
+    )
+    assert Job.objects.get().corrected_output == {"text": "Honeybee"}
 
 
 def test_different_corrections_disagree_until_one_is_chosen(
     reviewer_client, reviewer, other_reviewer, item
 ):
-    for user, text in ((other_reviewer, "Bee"), (reviewer, "Sea")):
+    for user, text in ((other_reviewer, "Honeybee"), (reviewer, "Sea")):
         split = decide(
             item_id=item.pk, caller=Caller(user), verdict="corrected", output={"text": text}
         )
@@ -128,7 +130,7 @@ def test_different_corrections_disagree_until_one_is_chosen(
     assert (split.reasons[-1], split.job.corrected_output) == ("disagreement", None)
     assert reviewer_agreement()[0].same == 0
     submit(reviewer_client, page_of(item), "Use omar's correction")
-    assert Job.objects.get().corrected_output == {"text": "Bee"}
+    assert Job.objects.get().corrected_output == {"text": "Honeybee"}
 
 
 def test_a_chosen_correction_that_stands_by_no_calls_gains_none(

@@ -21,6 +21,7 @@ import psycopg
 from langgraph_sdk.client import SyncLangGraphClient
 from redis import Redis
 
+from jobs.lib.json_input import MOST_VALUES
 from tests.benchmarks.chaos_chat import Chat, text_of
 from tests.benchmarks.chaos_report import judge
 from tests.benchmarks.chaos_visitor import CAP, HOLDING_RULE, Visitor, insist
@@ -42,6 +43,8 @@ CONVERSATION_EVERY, TURNS = 20, 3
 STATEMENT_TIMEOUT_MS = 3000
 # Until its next heartbeat, a worker that was frozen does not know what it has lost.
 WAKING_SECONDS = 1
+# Nearly as many as a body may hold, at four values each.
+ROWS = [{"id": n, "name": f"row {n}", "paid": True} for n in range(MOST_VALUES // 4 - 100)]
 WEBHOOK = """
 INSERT INTO outbox_webhook (name, url, secret, events, is_active)
 VALUES ('chaos', %s, 'whsec_' || repeat('A', 44), '{job.finished}', true)
@@ -62,9 +65,7 @@ RUDE = {
     "late": Rude("async_steps", {"seconds": 600}, ("timeout",), copies=12, timeout_seconds=1),
     "blocker": Rude("loop_blocking_steps", {"seconds": 4, "steps": 1}),
     "sleeper": Rude("steps", {"seconds": 8}, ("timeout",), copies=12, timeout_seconds=1),
-    "huge": Rude(
-        "echo", {"rows": [{"id": n, "name": f"row {n}", "paid": True} for n in range(170_000)]}
-    ),
+    "huge": Rude("echo", {"rows": ROWS}),
     "hoard": Rude("hoards", {}, ("completed", "storage_error")),
 }
 

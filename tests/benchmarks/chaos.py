@@ -45,6 +45,11 @@ STATEMENT_TIMEOUT_MS = 3000
 WAKING_SECONDS = 1
 # Nearly as many as a body may hold, at four values each.
 ROWS = [{"id": n, "name": f"row {n}", "paid": True} for n in range(MOST_VALUES // 4 - 100)]
+STUCK = (
+    "SELECT now(), id, graph, worker, lease_expires_at FROM jobs_job WHERE status = 'running'",
+    "SELECT name, seen_at, backend_pid FROM jobs_worker",
+    "SELECT pid, xact_start, state, wait_event, left(query, 200) FROM pg_stat_activity",
+)
 WEBHOOK = """
 INSERT INTO outbox_webhook (name, url, secret, events, is_active)
 VALUES ('chaos', %s, 'whsec_' || repeat('A', 44), '{job.finished}', true)
@@ -209,11 +214,14 @@ class Chaos:
             return not self.stack.sql(held, [f"%.{worker.pid}"])
 
         if not holds_none():
-            wait_until(holds_none, timeout=120, interval=0.2)
+            wait_until(holds_none, timeout=120, interval=0.2, message=self.what_is_stuck)
             # After an outage, every worker gets a lease's time to show itself.
             if began - self.database_back_at < self.lease_seconds:
                 fault += " soon after an outage"
             self.recoveries[fault].append(round(time.time() - began, 1))
+
+    def what_is_stuck(self):
+        return "\n".join(str(row) for query in STUCK for row in self.stack.sql(query))
 
     def jobs_taken(self):
         """How many jobs the scheduler has taken from each worker, by its process id."""

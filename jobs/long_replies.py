@@ -12,6 +12,7 @@ from rest_framework.renderers import JSONRenderer
 
 from jobs.errors import Unavailable
 from jobs.http import LiveBody, live_response
+from jobs.lib.backlog import holding
 from jobs.lib.db import released_connection
 from jobs.lib.json_chunks import json_chunks
 
@@ -41,34 +42,51 @@ def long_reply(
     So `chunks` must keep no cursor or transaction open. If it fails after the first part, the
     connection is broken off, and no client can take what it got for the whole.
     """
-    chunks = chain.from_iterable(map(_sliced, chunks))
+    reader = _Reader(chunks)
     try:
-        first = _next_part(chunks)
+        first = reader.next_part()
     except ObjectDoesNotExist:
         raise Unavailable("An entry was deleted while the list was read. Try again.") from None
     if len(first) < PART_BYTES:
         return HttpResponse(first, content_type, headers=headers)
-    parts = chain(iter([first]), iter(lambda: _next_part(chunks), b""))
+    parts = chain(iter([first]), iter(reader.next_part, b""))
     if "asgi.scope" not in request.META:
         return StreamingHttpResponse(parts, content_type, headers=headers)
-    body = LiveBody(_off_loop(parts), may_end_early=False)
+    body = LiveBody(_off_loop(parts, reader), may_end_early=False)
     return live_response(request, body, content_type, **headers)
 
 
-def _sliced(chunk: bytes) -> Iterator[bytes]:
-    """Or a part would be a copy of one large item."""
-    return (chunk[at : at + PART_BYTES] for at in range(0, len(chunk), PART_BYTES))
+class _Reader:
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = chunks
+        self._chunk, self._at = b"", 0
+
+    @property
+    def held_bytes(self) -> int:
+        return len(self._chunk)
+
+    def next_part(self) -> bytes:
+        """A large chunk goes in slices, or a part would be a copy of it."""
+        part, size = [], 0
+        while size < PART_BYTES and self._has_more():
+            part.append(self._chunk[self._at : self._at + PART_BYTES])
+            size += len(part[-1])
+            self._at += PART_BYTES
+        return b"".join(part)
+
+    def _has_more(self) -> bool:
+        if self._at >= len(self._chunk):
+            self._chunk, self._at = b"", 0  # Freed before the next is made.
+            self._chunk = next(filter(None, self._chunks), b"")
+        return bool(self._chunk)
 
 
-def _next_part(chunks: Iterator[bytes]) -> bytes:
-    part, size = [], 0
-    while size < PART_BYTES and (chunk := next(chunks, None)) is not None:
-        part.append(chunk)
-        size += len(chunk)
-    return b"".join(part)
-
-
-async def _off_loop(parts: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
+async def _off_loop(parts: Iterator[bytes], reader: _Reader) -> AsyncGenerator[bytes, None]:
     loop, take = asyncio.get_running_loop(), released_connection()(lambda: next(parts, b""))
-    while part := await loop.run_in_executor(_threads, take):
-        yield part
+    while True:
+        with holding(reader.held_bytes):
+            part = await loop.run_in_executor(_threads, take)
+        if not part:
+            return
+        with holding(reader.held_bytes):
+            yield part

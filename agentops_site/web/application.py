@@ -1,6 +1,7 @@
 """The ASGI application that `serve` runs."""
 
 import asyncio
+import logging
 from typing import Any
 
 from a2wsgi import WSGIMiddleware
@@ -9,14 +10,20 @@ from django.core.handlers.wsgi import WSGIHandler
 from django.http import HttpResponse
 
 from jobs.agent_server.paths import OWN_PREFIX, is_protocol_path
-from jobs.http import LIVE_BODY
+from jobs.http import LIVE_BODY, RETRY_AFTER_SECONDS
 from jobs.lib.asgi import Message, Receive, Send
+from jobs.lib.backlog import MOST_BYTES, Dropped, droppable, holding
 
 from .errors import error_response
 from .live import LiveBodies, send_in_parts
 
+logger = logging.getLogger(__name__)
+
 # A client that sends none of its body for this long, or takes none of a reply, is dropped.
 STALL_SECONDS = 60
+# About what each value of a JSON body takes in memory.
+PARSED_VALUE_BYTES = 100
+_BUSY = f"The server holds {MOST_BYTES >> 20} MiB of other requests and their replies."
 
 
 class Application:
@@ -51,17 +58,32 @@ class Application:
         async def replay() -> Message:
             return {"type": "http.request", "body": body}
 
-        async def send_head(message: Message) -> None:
-            if message["type"] == "http.response.start":
-                await send(message)
-            elif LIVE_BODY not in scope:
-                await send_in_parts(message.get("body", b""), send)
-                if not message.get("more_body"):
-                    await send({"type": "http.response.body"})
+        reply: list[Message] = []
 
-        await self._views(scope, replay, send_head)
-        if live := scope.get(LIVE_BODY):
-            await self._live_bodies.send(live, scope, receive, send)
+        async def keep(message: Message) -> None:
+            reply.append(message)
+
+        with holding(len(body)):  # Its view may have acted, so the client must get the answer.
+            await self._views(scope, replay, keep)
+        try:
+            async with droppable() as share:
+                # A stream keeps its request, to ask the app's `auth` again.
+                share.add(len(body) + PARSED_VALUE_BYTES * body.count(b","))
+                share.add(sum(len(each.get("body", b"")) for each in reply))
+                await self._send(reply, scope, receive, send)
+        except Dropped:
+            logger.warning("A slow or waiting client is dropped. %s", _BUSY)
+
+    async def _send(
+        self, reply: list[Message], scope: Message, receive: Receive, send: Send
+    ) -> None:
+        head, *parts = reply
+        await send(head)
+        if live := scope.pop(LIVE_BODY, None):
+            return await self._live_bodies.send(live, scope, receive, send)
+        for part in parts:
+            await send_in_parts(part.get("body", b""), send)
+        await send({"type": "http.response.body"})
 
 
 def without_prefix(path: str) -> str:
@@ -72,19 +94,25 @@ async def read_body(scope: Message, receive: Receive, send: Send) -> bytes | Non
     """Here, so that a slow sender holds no thread. None if it is refused, or the client left."""
     limit, body = settings.AGENTOPS_MAX_BODY_BYTES, bytearray()
     size = int(dict(scope["headers"]).get(b"content-length", 0))
-    while size <= limit:
-        try:
-            async with asyncio.timeout(STALL_SECONDS):
-                message = await receive()
-        except TimeoutError:
-            await _refuse_stalled(scope, send)
-            return None
-        if message["type"] != "http.request":
-            return None
-        body += message.get("body", b"")
-        if (size := len(body)) <= limit and not message.get("more_body"):
-            return bytes(body)
-    await _refuse_body(scope, send)
+    try:
+        async with droppable() as share:
+            while size <= limit:
+                async with asyncio.timeout(STALL_SECONDS):
+                    message = await receive()
+                if message["type"] != "http.request":
+                    return None
+                body += (part := message.get("body", b""))
+                if not share.add(len(part)):
+                    raise Dropped
+                if (size := len(body)) <= limit and not message.get("more_body"):
+                    return bytes(body)
+        reply = _too_large(scope)
+    except TimeoutError:
+        reply = _stalled(scope)
+    except Dropped:
+        reply = error_response(scope["path"], 503, "unavailable", f"{_BUSY} Try again shortly.")
+        reply["Retry-After"] = RETRY_AFTER_SECONDS
+    await send_response(reply, send)
     return None
 
 
@@ -96,21 +124,19 @@ async def send_response(response: HttpResponse, send: Send) -> None:
     await send({"type": "http.response.body", "body": response.content})
 
 
-async def _refuse_stalled(scope: Message, send: Send) -> None:
+def _stalled(scope: Message) -> HttpResponse:
     message = f"No more of the body has arrived for {STALL_SECONDS} seconds."
     reply = error_response(scope["path"], 408, "body_timeout", message)
     reply["Connection"] = "close"
-    await send_response(reply, send)
+    return reply
 
 
-async def _refuse_body(scope: Message, send: Send) -> None:
+def _too_large(scope: Message) -> HttpResponse:
     limit = settings.AGENTOPS_MAX_BODY_BYTES
     message = f"A request body may hold {limit} bytes (AGENTOPS_MAX_BODY_BYTES)."
     from observability.otlp import views as otlp
 
     if without_prefix(scope["path"]).strip("/") in (otlp.PATH, *otlp.VENDORS_PATHS):
         sent_as = dict(scope["headers"]).get(b"content-type", b"").decode("latin-1")
-        reply = otlp.failure(sent_as, 413, message)
-    else:
-        reply = error_response(scope["path"], 413, "body_too_large", message)
-    await send_response(reply, send)
+        return otlp.failure(sent_as, 413, message)
+    return error_response(scope["path"], 413, "body_too_large", message)

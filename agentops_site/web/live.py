@@ -10,6 +10,7 @@ from agentops_site.access.authentication import TOKEN_ID
 from agentops_site.access.tokens import usable_tokens
 from jobs.http import STILL_SIGNED_IN, LiveBody
 from jobs.lib.asgi import Message, Receive, Send
+from jobs.lib.backlog import holding
 from jobs.lib.db import OUTAGES, released_connection
 
 # The server copies what it is given, and keeps it until a slow client has taken it.
@@ -50,7 +51,9 @@ class LiveBodies:
         async def write_all() -> None:
             async with aclosing(body.chunks) as chunks:
                 async for chunk in chunks:
-                    await write(chunk)
+                    with holding(len(chunk)):
+                        await write(chunk)
+                    del chunk  # The next may be long in coming.
 
         sent, left = asyncio.ensure_future(write_all()), asyncio.ensure_future(receive())
         with self._opened(scope.get(TOKEN_ID)) as cut_off:

@@ -4,6 +4,7 @@ import asyncio
 import re
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
 from contextlib import aclosing, suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import getitem
@@ -22,6 +23,7 @@ from jobs.lib.db import OUTAGES, released_connection
 from jobs.lib.prepared import prepared
 from jobs.messages import reply_place
 from jobs.models import Job, Thread
+from jobs.models.large_values import unload
 from jobs.services.holds import kept_events
 from jobs.services.permissions import Caller, check_owner
 from jobs.services.state import refreshed
@@ -70,8 +72,9 @@ def run_stream(
 
     Unless it is an id, a `checkpoint_id` leaves out what led to that checkpoint.
     """
+    after, light = checked_event_id(after), _light(job)
     body = LiveBody(
-        run_events(caller, job, checked_event_id(after), selection, checkpoint_id, with_end=True),
+        run_events(caller, light, after, selection, checkpoint_id, with_end=True),
         b": heartbeat\n\n",
         KEEP_ALIVE_SECONDS,
         on_disconnect=_cancelling(caller, job, cancel) if cancel else None,
@@ -91,11 +94,21 @@ def run_result(
         ending = await query_off_loop(_ending, caller, job.pk, own_values=own_values)
         yield encode({"__error__": ending.error} if ending.error else ending.values)
 
+    unload(job)
     on_disconnect = _cancelling(caller, job, cancel) if cancel else None
     body = LiveBody(
         chunks(), b"\n", KEEP_ALIVE_SECONDS, may_end_early=False, on_disconnect=on_disconnect
     )
     return live_response(request, body, "application/json", **run_headers(job, "join"))
+
+
+def _light(job: Job) -> Job:
+    """Only what a stream needs of it, since that may stay open for long."""
+    modes = job.options.get("stream_mode")
+    unload(job)
+    light = copy(job)
+    light.options = {"stream_mode": modes}
+    return light
 
 
 def run_headers(job: Job, reconnect_at: str = "") -> dict[str, str]:

@@ -25,6 +25,7 @@ from jobs.agent_server.streams import (
 from jobs.graphs.encoding import encode
 from jobs.http import LiveBody, live_response
 from jobs.models import Job, Thread
+from jobs.models.large_values import unload
 from jobs.services.permissions import Caller
 from jobs.services.state import refreshed
 from jobs.storage.stream_reader import BEGINNING, wait_for_end, watching_thread
@@ -44,6 +45,7 @@ def thread_stream(
     after: str | None,
     modes: Collection[str],
 ) -> HttpResponseBase:
+    unload(thread)
     chunks = _thread_events(caller, thread, checked_event_id(after), modes, timezone.now())
     body = LiveBody(chunks, b": heartbeat\n\n", KEEP_ALIVE_SECONDS)
     again = f"/threads/{thread.pk}/stream?stream_mode={','.join(modes)}"
@@ -68,8 +70,8 @@ async def _thread_events(
                 return
             if "state_update" in modes and current.state_updated_at > state_at:
                 state_at = current.state_updated_at
-                values = await query_off_loop(thread_values, current)
-                yield sse("state_update", encode({"thread_id": thread.pk, "values": values}))
+                yield await query_off_loop(_state_event, current)
+            unload(current)
             if job is None:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(watch.has_news.wait(), POLL_SECONDS)
@@ -95,6 +97,10 @@ async def _thread_events(
                 ended_at = _milliseconds(await query_off_loop(_finished_at, job.pk))
                 done = encode({"status": "run_done", "run_id": job.pk})
                 yield sse("metadata", done, f"{ended_at}-{_DONE}")
+
+
+def _state_event(thread: Thread) -> bytes:
+    return sse("state_update", encode({"thread_id": thread.pk, "values": thread_values(thread)}))
 
 
 def _start_events(job: Job, had: tuple[int, int]) -> bytes:

@@ -28,6 +28,7 @@ from jobs.mcp.results import Standing, error_result, input_required, standing_of
 from jobs.messages.approvals import REJECT, approval_in, approves
 from jobs.messages.sign_ins import sign_in_link
 from jobs.models import Job, Question
+from jobs.models.large_values import unload
 from jobs.services.questions import fitting_answer
 from jobs.services.runs import cancel_run
 from jobs.storage.stream_reader import wait_for_end
@@ -157,6 +158,7 @@ class McpView(RunsView):
             standing = standing_of(call)
             new = [each for each in standing.questions if str(each.pk) not in already_asked]
             asking = input_required(call, new, caller, message.elicitation_modes)
+            unload(call, standing.job or call)  # Their inputs would be held while it waits.
             return standing, asking or (
                 None if standing.is_waiting and may_wait else standing.result
             )

@@ -20,6 +20,7 @@ from django.db.models.expressions import RawSQL
 from redis import RedisError
 from redis.asyncio import BlockingConnectionPool, Redis
 
+from jobs.lib.backlog import holding
 from jobs.lib.db import OUTAGES, released_connection
 from jobs.lib.prepared import prepared
 from jobs.models import Job
@@ -53,13 +54,14 @@ async def read_run(job_id: UUID, after: str) -> AsyncGenerator[list[StreamEvent]
             watch.has_news.clear()
             had_ended = watch.has_ended
             entries = [] if _news.is_redis_away else await _reads.entries(key, after)
-            if events := _events_in(entries, after):
-                after = events[-1].id
-                yield events
-            if len(entries) < ENTRIES_PER_READ:
-                if had_ended:
-                    return
-                await watch.has_news.wait()
+            with holding(sum(len(fields[b"events"]) for _, fields in entries)):
+                if events := _events_in(entries, after):
+                    after = events[-1].id
+                    yield events
+                if len(entries) < ENTRIES_PER_READ:
+                    if had_ended:
+                        return
+                    await watch.has_news.wait()
 
 
 async def read_kept(job_id: UUID) -> AsyncGenerator[StreamEvent, None]:

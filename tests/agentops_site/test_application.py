@@ -5,6 +5,8 @@ import io
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import islice
 
 import httpx
@@ -23,6 +25,7 @@ from agentops_site.web import application, live
 from agentops_site.web.application import Application
 from jobs.agent_server import base
 from jobs.http import LiveBody, live_response
+from jobs.lib import backlog
 from jobs.long_replies import PART_BYTES, long_json
 from tests.support.waiting import wait_until
 
@@ -63,12 +66,28 @@ def long_list(request):
     return long_json(request, items())
 
 
+def one_large_item(request):
+    return long_json(request, (each for each in ["x" * 4 * LARGE]))
+
+
+gate = threading.Event()
+
+
+@csrf_exempt
+def slow_view(request):
+    made.append(len(request.body))
+    gate.wait(30)
+    return HttpResponse("done")
+
+
 urlpatterns = [
+    path("item", one_large_item),
+    path("slow", slow_view),
     path("long", long_list),
     path("whole", lambda request: HttpResponse(bytes(LARGE))),
     path("file", lambda request: FileResponse(io.BytesIO(bytes(LARGE)))),
     path("echo", csrf_exempt(lambda request: HttpResponse(request.body))),
-    path("x/events", events),
+    path("x/events", csrf_exempt(events)),
     path("signed-in/events", SignedInEvents.as_view()),
 ]
 
@@ -220,3 +239,65 @@ def test_an_upload_that_stops_is_refused_and_closed(http, monkeypatch):
         sender.sendall(b"POST /echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf")
 
         assert sender.makefile("rb").read().startswith(b"HTTP/1.1 408")
+
+
+@pytest.fixture
+def crowded(http, settings, monkeypatch):
+    """There is room for one large body or reply, beside the one that asks for room."""
+    settings.AGENTOPS_MAX_BODY_BYTES = settings.DATA_UPLOAD_MAX_MEMORY_SIZE = 2 * LARGE
+    monkeypatch.setattr(backlog, "MOST_BYTES", LARGE * 3 // 2)
+    yield http
+    wait_until(lambda: not held_bytes())
+
+
+def held_bytes():
+    return sum(share._size for shares in [*backlog._shares.values()] for share in [*shares])
+
+
+@pytest.mark.parametrize(("route", "size"), [("/whole", LARGE), ("/item", 4 * LARGE + 4)])
+def test_the_oldest_unread_reply_makes_room_and_the_newest_stays_whole(crowded, route, size):
+    with ExitStack() as stack:
+        oldest, *_, newest = (stack.enter_context(crowded.stream("GET", route)) for _ in range(3))
+
+        assert len(newest.read()) == size
+        with pytest.raises(httpx.TransportError):
+            oldest.read()
+
+
+@pytest.mark.parametrize("body", [bytes(2 * LARGE), b"0," * (LARGE // 50)], ids=["large", "dense"])
+def test_a_waiting_stream_counts_for_its_request_and_a_small_one_stays(crowded, body):
+    with (
+        crowded.stream("GET", "/x/events") as small,
+        crowded.stream("POST", "/x/events", content=body) as large,
+    ):
+        assert len(crowded.get("/whole").content) == LARGE
+
+        with pytest.raises(httpx.RemoteProtocolError):  # Broken off, so its client comes back.
+            large.read()
+        crowded.end_streams()
+        assert small.read() == b"data: first\n\n"
+
+
+def test_an_unfinished_upload_makes_room(crowded):
+    head = b"POST /echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % (2 * LARGE)
+
+    with socket.create_connection(("127.0.0.1", crowded.base_url.port), timeout=30) as sender:
+        sender.sendall(head + bytes(2 * LARGE - 1))
+        wait_until(lambda: held_bytes() > backlog.MOST_BYTES)
+
+        assert len(crowded.post("/echo", content=bytes(LARGE)).content) == LARGE
+        assert sender.recv(100).startswith(b"HTTP/1.1 503")
+
+
+def test_a_request_in_its_view_is_answered_and_a_new_large_one_is_refused(crowded):
+    made.clear()
+    gate.clear()
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(crowded.post, "/slow", content=bytes(2 * LARGE))
+        wait_until(lambda: made)
+        refused = crowded.post("/slow", content=bytes(LARGE))
+        gate.set()
+
+    assert (refused.status_code, refused.headers["Retry-After"]) == (503, "5")
+    assert "MiB of other requests" in refused.json()["error"]["message"]
+    assert (first.result().text, made) == ("done", [2 * LARGE])

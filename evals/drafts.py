@@ -39,7 +39,8 @@ def _claim(job: Job) -> bool:
 
 
 def _judge(job: Job) -> None:
-    judgement = judge_job(job=job, model=settings.AGENTOPS_JUDGE_MODEL)
+    # A rerun keeps its job's id, so a score that is stored may be a late one of the draft before.
+    judgement = judge_job(job=job, model=settings.AGENTOPS_JUDGE_MODEL, anew=True)
     if judgement.score is None:
         detail = f"The judge gave no score: {judgement.error}"
     else:

@@ -47,10 +47,11 @@ def judge_job(
     expected: Any = None,
     budget: RunBudget | None = None,
     of_thread: bool = False,
+    anew: bool = False,
 ) -> Judgement:
     """Judge the graph's own output, or the whole thread up to this job.
 
-    A judgement that failed has an error and no score.
+    A judgement that failed has an error and no score. An earlier score is reused, unless `anew`.
     """
     # LangChain is slow to import, and most processes never judge.
     from evals.scorers.judge_call import ask_judge
@@ -59,7 +60,7 @@ def judge_job(
     version = judge_version(model=model, graph=job.graph, of_thread=of_thread)
     with released_connection():
         earlier = job.judgements.filter(version=version, score__isnull=False).first()
-    if earlier:
+    if earlier and not anew:
         earlier.cost_usd = None  # This caller did not pay for it.
         return earlier
 

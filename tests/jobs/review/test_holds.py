@@ -9,6 +9,7 @@ from django.utils import timezone
 
 from agentops_site.access.roles import Role
 from evals.drafts import judge_drafts
+from evals.scorers import judge_call
 from jobs.agent_server.replies import run_values
 from jobs.graphs.run_config import JOB_HEADER, signed_id
 from jobs.mcp.results import standing_of
@@ -425,6 +426,29 @@ def test_the_judge_scores_a_draft_before_it_is_released(chat, rule, judge, mark,
         run_here(job.pk)
         judge_drafts()
         assert chat.job(job)["hold"] == "released"
+
+
+def test_a_judge_that_thaws_after_a_rerun_does_not_release_the_new_draft(
+    chat, rule, judge, monkeypatch
+):
+    change(rule, below_confidence=None, below_score=3)
+    job, ask = chat.say("Refund?"), judge_call.ask_judge
+
+    def ask_after_a_freeze(*args, **named):
+        Draft.objects.update(held_at=timezone.now() - timedelta(minutes=3))
+        end_overdue_holds()
+        chat.decide(job, "rerun")
+        return ask(*args, **named)
+
+    with monkeypatch.context() as frozen:
+        frozen.setattr(judge_call, "ask_judge", ask_after_a_freeze)
+        judge.mark = 5
+        judge_drafts()
+    judge.mark = 1
+    run_here(job.pk)
+    judge_drafts()
+
+    assert chat.job(job)["hold"] == "held"
 
 
 def test_a_drafts_labels_are_found_only_once_it_is_released(chat, rule):

@@ -37,6 +37,13 @@ _SUBJECT_FIELDS = (
     *("metadata", "thread_metadata", "thread__metadata"),
 )
 
+# A frozen process may commit a job's end at any time after it began that.
+_OLDEST_WRITE = """
+SELECT min(xact_start) FROM pg_stat_activity
+WHERE datname = current_database() AND backend_type = 'client backend'
+    AND backend_xid IS NOT NULL AND pid <> pg_backend_pid()
+"""
+
 # In SQL, since every submission asks, and the ORM takes longer to build this than it takes to run.
 _COLUMNS = ("id", "max_cost_usd", "cost_budget_exceeded", "lease", "started_at")
 # A sender of traces can claim any cost, so that part counts under no cap.
@@ -141,7 +148,7 @@ def find_subjects(
 
 def count_finished_jobs() -> None:
     """The scheduler's task. It stops after a while, and its next run goes on."""
-    deadline, horizon = time.monotonic() + SECONDS_PER_RUN, timezone.now() - COMMIT_LAG
+    deadline, horizon = time.monotonic() + SECONDS_PER_RUN, _horizon()
     behind = _tallies()
     Tally.objects.exclude(pk__in=[tally.pk for tally in behind]).delete()
     while behind and time.monotonic() < deadline:
@@ -166,6 +173,15 @@ def repricing(job: Job) -> Iterator[None]:
     if tallies and (change := _sum(row).usd - before):
         for tally in tallies:
             _add(tally, {job: Spending(change)})
+
+
+def _horizon() -> datetime:
+    """No job that finished before it is still to be committed."""
+    now = timezone.now()
+    with connection.cursor() as cursor:
+        cursor.execute(_OLDEST_WRITE)
+        oldest: datetime = cursor.fetchone()[0] or now
+    return min(oldest, now) - COMMIT_LAG
 
 
 def _tally_of(kind: Kind) -> tuple[int | None, datetime | None]:

@@ -15,9 +15,11 @@ from jobs.costs import tallies
 from jobs.costs.caps import accounts_of, check_caps
 from jobs.costs.models import DailyTotal, ModelPrice, SpendingCap
 from jobs.errors import LimitReached
+from jobs.lib.db import released_connection
 from jobs.models import Job, Thread, Worker
 from jobs.runtime.inline import run_here
-from jobs.services.permissions import Caller
+from jobs.services.control import cancel_job
+from jobs.services.permissions import SYSTEM, Caller
 from jobs.services.submission import submit_job
 from observability.backfill import refresh_summary
 from tests.fakes.openai import Reply
@@ -150,6 +152,27 @@ def test_a_job_that_is_counted_is_not_read_again(db):
     Job.objects.update(running_cost_usd=0)
 
     assert is_refused()
+
+
+def test_a_job_counts_though_the_process_that_ended_it_froze_before_the_commit(
+    transactional_db, monkeypatch
+):
+    monkeypatch.setattr(tallies, "COMMIT_LAG", timedelta())
+    cap()
+    job = spent("1", graph="any", status="waiting", started_at=timezone.now())
+
+    @released_connection()
+    def go_on_meanwhile():
+        spent("0", status="completed", finished_at=timezone.now())
+        tallies.count_finished_jobs()
+
+    with ThreadPoolExecutor(1) as others, transaction.atomic():
+        cancel_job(job_id=job.pk, caller=SYSTEM)
+        others.submit(go_on_meanwhile).result()
+
+    assert is_refused()
+    tallies.count_finished_jobs()
+    assert DailyTotal.objects.get().usd == 1
 
 
 def test_a_price_that_is_added_later_counts_under_a_cap(run_step, provider, member, monkeypatch):

@@ -113,6 +113,10 @@ class JobPayer(Payer):
         if self._grant:
             self._budget.release(self._grant)
 
+    def check_request(self, call: ModelCall) -> None:
+        """A client's own retry passes no `store`, which would fence it."""
+        self._journal.confirm_lease()
+
     def admits_retry(self, call: ModelCall) -> bool:
         return self._grant is None or self._budget.reserve_again(self._grant)
 

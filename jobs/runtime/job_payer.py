@@ -118,7 +118,19 @@ class JobPayer(Payer):
         self._journal.confirm_lease()
 
     def admits_retry(self, call: ModelCall) -> bool:
-        return self._grant is None or self._budget.reserve_again(self._grant)
+        if not (self._grant and self.span):
+            return True
+        if not self._budget.reserve_again(self._grant):
+            return False
+        # If the job is lost now, the span is all that counts for these tries.
+        tries, timed_out = call.traffic.unanswered + 1, call.traffic.timed_out
+        self.span.held_usd = self._grant.if_lost_usd(tries, in_full=timed_out)
+        self._journal.add_span(self.span)
+        if is_on_loop():
+            self._journal.send()
+        else:
+            self._journal.flush()
+        return True
 
     def for_inner_call(self) -> "JobPayer":
         return JobPayer(self._budget, self._journal, self._in_flight, parent=self.span, run={})

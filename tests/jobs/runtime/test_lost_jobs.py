@@ -2,7 +2,10 @@
 
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
+from decimal import Decimal
 
+from jobs.costs.caps import accounts_of
+from jobs.costs.models import SpendingCap
 from jobs.lib.db import released_connection
 from jobs.models import Job
 from jobs.services.control import abort_job
@@ -58,3 +61,21 @@ def test_a_client_repeats_no_model_call_for_a_job_that_has_ended(run_step, provi
 
     assert isinstance(ended.exception(PATIENCE), LeaseLost)
     assert len(provider.requests) == 1
+
+
+def test_each_try_of_a_call_counts_though_the_job_is_lost_during_the_last(run_step, provider):
+    def respond(body):
+        elsewhere(abort)
+        return Answer(10, 4000)
+
+    provider.script(Answer(10, 4000, delay=PATIENCE))
+    provider.responder = respond
+    SpendingCap.objects.create(scope="graph", period="day", limit_usd=1)
+    model = clients.openai(provider.url, max_tokens=4000, max_retries=1, timeout=2)
+    step, ended = late(clients.invoke(model))
+
+    (account,) = accounts_of(run_step(step))
+
+    ended.exception(PATIENCE)
+    assert len(provider.ledger) == 2
+    assert account.spending().usd >= Decimal("0.08")  # Twice 4,000 tokens of gpt-4o.

@@ -29,7 +29,7 @@ class EmbeddingFailed(Exception):
 
 def open_store(
     scope: str,
-    before_write: Callable[[], None] | None = None,
+    check_lease: Callable[[], None] | None = None,
     *,
     of_all_app_users: bool = False,
     may_get: MayGet | None = None,
@@ -50,7 +50,7 @@ def open_store(
     is_theirs = scope.startswith(APP_USER_PREFIX) and scope == store_scope(None, identity)
     named = identity if is_theirs and server_config().http.app else ""
     reach = StoreReach(scope, shared_namespaces(), of_all_app_users, may_get, named)
-    return Store(reach, index=index, ttl=ttl, before_write=before_write, job_id=job_id)
+    return Store(reach, index=index, ttl=ttl, check_lease=check_lease, job_id=job_id)
 
 
 def shared_namespaces() -> dict[str, bool]:

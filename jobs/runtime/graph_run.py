@@ -80,7 +80,7 @@ class GraphRun:
             DraftEvents(job, lambda: journal.has_spans) if job.is_kept_back else RunEvents(job)
         )
         store = open_store(
-            job.store_scope, journal.confirm_lease, identity=job.works_for, job_id=str(job.pk)
+            job.store_scope, self._lease.check_row, identity=job.works_for, job_id=str(job.pk)
         )
         self._invocation: Invocation = Invocation(checkpointer, store, control)
 

@@ -145,6 +145,12 @@ class Lease:
         if self.lost.is_set():
             raise LeaseLost
 
+    def check_row(self) -> None:
+        """Asks the database, for a transaction whose writes do not name the lease."""
+        self.check()
+        if not Job.objects.filter(pk=self.job_id, lease=self.token).exists():
+            raise LeaseLost
+
     def lose(self) -> None:
         self.lost.set()
         self.wake_up.set()

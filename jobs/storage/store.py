@@ -42,6 +42,7 @@ from jobs.lib.own_json import to_own_json
 from jobs.lib.text import clean_text
 from jobs.models import StoreItem
 from jobs.models.large_values import one_at_a_time, sparingly
+from jobs.storage.leases import worker_transaction
 from jobs.storage.namespaces import escaped, joined, split
 from jobs.storage.store_reach import StoreReach, meant_by_app
 
@@ -111,12 +112,12 @@ class Store(BaseStore):
         *,
         index: SemanticIndex | None = None,
         ttl: TTLConfig | None = None,
-        before_write: Callable[[], None] | None = None,
+        check_lease: Callable[[], None] | None = None,
         job_id: str = "",
     ) -> None:
-        """`before_write` is a job's check of its lease. A job also waits out an outage."""
+        """A job gives `check_lease`, which each write must pass. It also waits out an outage."""
         self._reach, self._index, self.ttl_config = reach, index, ttl
-        self._before_write, self._job_id = before_write, job_id
+        self._check_lease, self._job_id = check_lease, job_id
 
     def batch(self, ops: Iterable[Op]) -> list[Result]:
         ops = list(ops)
@@ -160,9 +161,16 @@ class Store(BaseStore):
             case ListNamespacesOp():
                 return self._query(lambda: self._namespaces(op))
         item = None if op.value is None else self._new_item(op, vectors)
-        if self._before_write:
-            off_loop(self._before_write)
-        return self._query(lambda: self._put(op, item))
+        return self._query(lambda: self._write(op, item))
+
+    def _write(self, op: PutOp, item: StoreItem | None) -> None:
+        if self._check_lease is None:
+            self._put(op, item)
+            return
+        with worker_transaction():
+            self._put(op, item)
+            # Last, when the item is locked: whoever gets the job after this writes after it too.
+            self._check_lease()
 
     def _query(self, run: Callable[[], Result]) -> Result:
         def attempt() -> Result:
@@ -170,7 +178,7 @@ class Store(BaseStore):
             with nullcontext() if self._reach.may_get else _queries, released_connection():
                 return run()
 
-        return off_loop(partial(through_outages, attempt) if self._before_write else attempt)
+        return off_loop(partial(through_outages, attempt) if self._check_lease else attempt)
 
     def _items(self, labels: Sequence[str] = ()) -> QuerySet[StoreItem]:
         alive = Q(expires_at=None) | Q(expires_at__gt=Now())

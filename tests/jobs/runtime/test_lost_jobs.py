@@ -4,13 +4,18 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
 
+import pytest
+from django.db import OperationalError
+from langgraph.config import get_store
+
 from jobs.costs.caps import accounts_of
 from jobs.costs.models import SpendingCap
 from jobs.lib.db import released_connection
-from jobs.models import Job
+from jobs.models import Job, StoreItem
 from jobs.services.control import abort_job
 from jobs.services.permissions import SYSTEM
 from jobs.storage.leases import LeaseLost
+from jobs.storage.store import Store
 from tests.fakes.providers import Answer
 from tests.jobs.costs import clients
 
@@ -79,3 +84,28 @@ def test_each_try_of_a_call_counts_though_the_job_is_lost_during_the_last(run_st
     ended.exception(PATIENCE)
     assert len(provider.ledger) == 2
     assert account.spending().usd >= Decimal("0.08")  # Twice 4,000 tokens of gpt-4o.
+
+
+@pytest.mark.parametrize("delay", ["freeze", "outage"])
+def test_a_delayed_write_to_the_store_does_not_replace_a_later_one(run_step, monkeypatch, delay):
+    put, delays = Store._put, [delay]
+
+    def go_on_without_it():
+        abort()
+        StoreItem.objects.update(value={"by": "successor"})
+
+    def delayed(*args):
+        if StoreItem.objects.exists() and delays:
+            elsewhere(go_on_without_it)
+            if delays.pop() == "outage":
+                raise OperationalError
+        put(*args)
+
+    monkeypatch.setattr(Store, "_put", delayed)
+    step, ended = late(lambda: [get_store().put(("a",), "b", {"by": "first"}) for _ in range(2)])
+
+    run_step(step)
+
+    error = ended.exception(PATIENCE)
+    assert StoreItem.objects.get().value == {"by": "successor"}
+    assert isinstance(error, LeaseLost)

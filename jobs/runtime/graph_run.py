@@ -134,6 +134,8 @@ class GraphRun:
             return partial(
                 fail, code=code, message=message, error_traceback=masked_traceback(error)
             )
+        finally:
+            self._recorder.has_ended_by_itself = not self._lease.lost.is_set()
 
     def _load_budget(self) -> Budget:
         if self._job.is_first_attempt:

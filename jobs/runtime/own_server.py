@@ -77,6 +77,8 @@ def _naming_the_sender(method: Method) -> Method:
         request: httpx.Request = method(*args, **kwargs)
         is_sdk = request.headers.get("User-Agent", "").startswith("langgraph-sdk")
         if is_sdk and isinstance(recorder := meter_here(), Recorder):
+            if _needs_lease(request):
+                recorder.check_may_send()
             request.headers[JOB_HEADER] = signed_id(recorder.job)
             if request.method == "POST" and _NEW_RUN.search(request.url.path):
                 recorder.expect_child()
@@ -88,6 +90,11 @@ def _naming_the_sender(method: Method) -> Method:
         return request
 
     return build_request
+
+
+def _needs_lease(request: httpx.Request) -> bool:
+    """A step that is stopped may still cancel the runs that it has started."""
+    return request.method != "GET" and not request.url.path.endswith("/cancel")
 
 
 class _Transport(httpx.AsyncBaseTransport):
@@ -105,6 +112,8 @@ class _Transport(httpx.AsyncBaseTransport):
                 "running job that has an active owner and is no eval. Elsewhere, give it a url and "
                 "an api_key."
             )
+        if _needs_lease(request) and isinstance(meter := meter_here(), Recorder):
+            await asyncio.to_thread(meter.check_may_send)  # On the loop, it could not ask.
         if "/runs" in request.url.path and isinstance(recorder := current_meter.get(), Recorder):
             await asyncio.to_thread(recorder.lend_allowance)
         own = {IN_PROCESS_CALLER: caller, IN_PROCESS_JOB: job and signed_id(job), "scheme": "https"}

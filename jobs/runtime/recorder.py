@@ -24,6 +24,7 @@ from jobs.runtime.job_payer import JobPayer
 from jobs.runtime.labels import is_authors_name, label
 from jobs.runtime.spans import close_span, new_span
 from jobs.storage.journal import Journal
+from jobs.storage.leases import LeaseLost
 
 # A node returns messages under this key to say that it erred, though the job goes on.
 AGENT_ERRORS = "agent_errors"
@@ -37,6 +38,8 @@ class Recorder(Meter):
         self.job = journal.job
         self.asking_agents: dict[str, str] = {}
         self.asked_at: datetime | None = None
+        # The graph returned or raised while the job was still this worker's.
+        self.has_ended_by_itself = False
         # The span of the running code. LangSmith's `@traceable` knows of more than LangChain.
         self.innermost_span: Callable[[], Span | None] = self.enclosing_span
         self._journal = journal
@@ -56,6 +59,14 @@ class Recorder(Meter):
             parent = self.enclosing_span(run.get("parent_run_id")) if run else self.innermost_span()
         shared = self._budget, self._journal, self._calls_in_flight
         return JobPayer(*shared, parent=parent, run=run, company=self._company)
+
+    def check_may_send(self) -> None:
+        """Stop a step that has lost its job. A task that a finished graph left may go on."""
+        try:
+            self._journal.confirm_lease()
+        except LeaseLost:
+            if not self.has_ended_by_itself:
+                raise
 
     def expect_child(self) -> None:
         """For where no query may be made. The allowance is then given back within a moment."""

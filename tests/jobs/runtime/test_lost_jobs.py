@@ -1,5 +1,6 @@
 """A step goes on after its worker has lost the job, until it next needs the lease."""
 
+import asyncio
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
@@ -7,14 +8,17 @@ from decimal import Decimal
 import pytest
 from django.db import OperationalError
 from langgraph.config import get_store
+from langgraph_sdk import get_client
 
 from jobs.costs.caps import accounts_of
 from jobs.costs.models import SpendingCap
 from jobs.lib.db import released_connection
 from jobs.models import Job, StoreItem
+from jobs.runtime import attempt
 from jobs.services.control import abort_job
 from jobs.services.permissions import SYSTEM
-from jobs.storage.leases import LeaseLost
+from jobs.storage import heartbeat
+from jobs.storage.leases import Lease, LeaseLost
 from jobs.storage.store import Store
 from tests.fakes.providers import Answer
 from tests.jobs.costs import clients
@@ -109,3 +113,81 @@ def test_a_delayed_write_to_the_store_does_not_replace_a_later_one(run_step, mon
     error = ended.exception(PATIENCE)
     assert StoreItem.objects.get().value == {"by": "successor"}
     assert isinstance(error, LeaseLost)
+
+
+@pytest.mark.parametrize("graph", ["blocking", "async"])
+@pytest.mark.parametrize(
+    "send",
+    [
+        lambda client: client.runs.create(None, "step", input={}),
+        lambda client: client.store.put_item(["a"], "b", {}),
+    ],
+    ids=["run", "item"],
+)
+def test_a_step_that_is_left_behind_changes_nothing_through_the_sdk(run_step, send, graph):
+    has_ended = threading.Event()
+    go_on, ended = late(lambda: asyncio.run(send(get_client())), has_ended)
+
+    def step():
+        elsewhere(abort)
+        go_on()
+
+    async def async_step():
+        await asyncio.to_thread(step)
+
+    run_step(step if graph == "blocking" else async_step)
+    has_ended.set()
+
+    error = ended.exception(PATIENCE)
+    assert (Job.objects.count(), StoreItem.objects.count()) == (1, 0)
+    assert isinstance(error, LeaseLost)
+
+
+def test_an_async_step_that_thaws_starts_no_run_before_its_next_heartbeat(run_step, monkeypatch):
+    monkeypatch.setattr(heartbeat._Heartbeat, "_beat", lambda *args: None)
+    monkeypatch.setattr(Lease, "is_in_doubt", True)
+    monkeypatch.setattr(attempt, "LONGEST_UNSTORED_SECONDS", PATIENCE)
+
+    async def step():
+        elsewhere(abort)
+        await get_client().runs.create(None, "step", input={})
+
+    run_step(step)
+
+    assert Job.objects.count() == 1
+
+
+def test_a_step_that_is_left_behind_may_still_cancel_its_child(run_step):
+    has_ended, children = threading.Event(), []
+
+    def cancel():
+        ids = children[0]["thread_id"], children[0]["run_id"]
+        asyncio.run(get_client().runs.cancel(*ids))
+
+    go_on, ended = late(cancel, has_ended)
+
+    def step():
+        children.append(asyncio.run(get_client().runs.create(None, "step", input={})))
+        elsewhere(abort)
+        go_on()
+
+    run_step(step)
+    has_ended.set()
+
+    ended.result(PATIENCE)
+    assert Job.objects.get(pk=children[0]["run_id"]).status == "cancelled"
+
+
+def test_a_task_that_a_finished_graph_did_not_await_may_start_a_run(run_step):
+    has_ended, tasks = threading.Event(), []
+    go_on, ended = late(
+        lambda: asyncio.run(get_client().runs.create(None, "step", input={})), has_ended
+    )
+
+    async def step():
+        tasks.append(asyncio.get_running_loop().create_task(asyncio.to_thread(go_on)))
+
+    assert run_step(step).status == "completed"
+    has_ended.set()
+
+    assert ended.result(PATIENCE)["status"] == "pending"

@@ -90,7 +90,9 @@ def _orphaned_jobs() -> QuerySet[Job]:
     )
     has_crashed = Q(worker__in=ended.values("name"), written_at__lt=a_moment_ago)
 
-    beat_at = Subquery(Worker.objects.filter(name=OuterRef("worker")).values("seen_at"))
+    # An isolated child beats on a row of its own, and may have done so after its parent.
+    holders = Worker.objects.filter(Q(name=OuterRef("worker")) | Q(leases__contains=lease))
+    beat_at = Subquery(holders.order_by("-seen_at").values("seen_at")[:1])
     return (
         Job.objects.alias(written_at=F("lease_expires_at") - lease_duration())
         .filter(has_run_out | has_crashed, status=JobStatus.RUNNING)

@@ -10,7 +10,8 @@ from jobs.models import Job
 
 # A sender can make up any number of names.
 MOST_NAMES_READ = 200
-# One look-up in the index for each name, however many jobs have it.
+# One look-up in the index for each name, however many jobs have it. With `graph = name`, PostgreSQL
+# would go through all jobs by their age, which takes long for a graph that has only old ones.
 _IMPORTED_NAMES = """
 WITH RECURSIVE names AS (
     SELECT min(graph) AS name FROM jobs_job
@@ -18,7 +19,10 @@ WITH RECURSIVE names AS (
     SELECT (SELECT min(graph) FROM jobs_job WHERE graph > name) FROM names WHERE name IS NOT NULL
 )
 SELECT name FROM (SELECT name FROM names LIMIT %s) AS first
-WHERE (SELECT is_imported FROM jobs_job WHERE graph = name ORDER BY created_at DESC LIMIT 1)
+WHERE (
+    SELECT is_imported FROM jobs_job WHERE graph <= name
+    ORDER BY graph DESC, created_at DESC LIMIT 1
+)
 """
 
 

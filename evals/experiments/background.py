@@ -72,6 +72,10 @@ def owed_experiments() -> list[partial[None]]:
     return [partial(advance_experiment, str(pk)) for pk in due.values_list("pk", flat=True)]
 
 
+class _TakenOver(Exception):
+    """This worker was silent for too long, and what it knows of the spending is out of date."""
+
+
 def advance_experiment(experiment_id: str) -> None:
     lease, ends_at = uuid4(), time.monotonic() + SLICE_SECONDS
     leased = Experiment.objects.filter(pk=experiment_id, lease=lease)
@@ -81,10 +85,16 @@ def advance_experiment(experiment_id: str) -> None:
             leased.update(heard_at=timezone.now())
             return time.monotonic() < ends_at and leased.filter(is_wanted=True).exists()
 
+    def keep_lease() -> None:
+        if not leased.update(heard_at=timezone.now()):
+            raise _TakenOver
+
     if not _unattended().filter(pk=experiment_id).update(lease=lease, heard_at=timezone.now()):
         return
     try:
-        _advance(leased.get(), goes_on)
+        _advance(leased.get(), goes_on, keep_lease)
+    except _TakenOver:
+        return
     except OUTAGES:
         raise
     except Exception as error:
@@ -96,13 +106,16 @@ def advance_experiment(experiment_id: str) -> None:
     deliver_experiments()
 
 
-def _advance(experiment: Experiment, goes_on: Callable[[], bool]) -> None:
+def _advance(
+    experiment: Experiment, goes_on: Callable[[], bool], keep_lease: Callable[[], None]
+) -> None:
     check_runnable(experiment)
     assert experiment.max_cost_usd is not None
     # A job from before a restart may yet spend all of its budget, on any worker.
     unfinished = _jobs_in_play(experiment).filter(finished_at=None)
     promised = sum(max(job.max_cost_usd - job.running_cost_usd, Decimal(0)) for job in unfinished)
-    run = Run(experiment, max_cost_usd=experiment.max_cost_usd - spent_on(experiment) - promised)
+    left = experiment.max_cost_usd - spent_on(experiment) - promised
+    run = Run(experiment, max_cost_usd=left, keep_lease=keep_lease)
     run.finish(goes_on=goes_on)
     if experiment.finished_at:
         _stop(experiment.pk, "")

@@ -35,8 +35,15 @@ EVAL_USER = "eval"
 class Player:
     """All that it has done is in the jobs' rows, so an interrupted run goes on from there."""
 
-    def __init__(self, experiment: Experiment, result: Result, budget: RunBudget) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        result: Result,
+        budget: RunBudget,
+        keep_lease: Callable[[], None],
+    ) -> None:
         self._experiment, self._result, self._budget = experiment, result, budget
+        self._keep_lease = keep_lease
         self._setup = result.setup
         self._inputs = [
             *(turn["input"] for turn in result.setup.get(EARLIER_TURNS, ())),
@@ -100,9 +107,11 @@ class Player:
         own = own_budget(self._version)
         return default_budget(self._version.graph) if own is None else own
 
+    @transaction.atomic
     def _start_over(self) -> None:
         cost = sum(job.running_cost_usd for job in self._jobs)
         Result.objects.filter(pk=self._result.pk).update(job=None, cost_usd=F("cost_usd") + cost)
+        self._keep_lease()
         self._result.cost_usd += cost
         self._jobs.clear()
 
@@ -131,6 +140,7 @@ class Player:
                 **chosen,
             )
             Result.objects.filter(pk=result.pk).update(job=job)
+            self._keep_lease()
         return job
 
     def _needs_thread(self) -> bool:

@@ -42,8 +42,18 @@ _TOTALS = (
 
 
 class Run:
-    def __init__(self, experiment: Experiment, *, max_cost_usd: Decimal | None = None) -> None:
-        self.experiment = experiment
+    def __init__(
+        self,
+        experiment: Experiment,
+        *,
+        max_cost_usd: Decimal | None = None,
+        keep_lease: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`keep_lease` raises if another has taken over.
+
+        It ends each transaction that writes a result, so that no takeover precedes the commit.
+        """
+        self.experiment, self._keep_lease = experiment, keep_lease
         self._scorers = [load_scorer(path) for path in experiment.custom_scorers]
         self._budget = RunBudget(max_cost_usd)
         self._stopping = threading.Event()
@@ -83,6 +93,7 @@ class Run:
             self._stopping.set()
             threads.close()
             threads.join()
+        self._keep_lease()
         return _total_up(self.experiment)
 
     def _is_stopping(self) -> bool:
@@ -97,7 +108,7 @@ class Run:
             return True
         is_sampled = self.experiment.source == Source.JUDGED
         try:
-            player = Player(self.experiment, result, self._budget)
+            player = Player(self.experiment, result, self._budget, self._keep_lease)
             sampled = list(filter(None, [result.job]))
             jobs = sampled if is_sampled else player.play(self._is_stopping)
             if not (is_sampled or player.is_over):
@@ -115,6 +126,7 @@ class Run:
                 result.save()
             if not is_sampled and jobs[-1].thread_id:
                 clear_thread(jobs[-1].thread_id)
+            self._keep_lease()
         return True
 
     def _score(self, result: Result, jobs: list[Job]) -> None:
@@ -156,6 +168,8 @@ class Run:
             version = judge_version(model=model, graph=job.graph)
             judged = [Score(JUDGE, WORST, JUDGE, version, ONE_TO_FIVE, "The job failed.")]
         elif model:
+            with released_connection():
+                self._keep_lease()
             judgement = judge_job(job=job, model=model, expected=expected, budget=self._budget)
             result.judge_cost_usd += judgement.cost_usd or ZERO
             judged = scores_of(judgement)

@@ -2,14 +2,17 @@
 
 import re
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from decimal import Decimal
+from uuid import uuid4
 
 import pytest
 from django.utils import timezone
 
 from evals.experiments import background, running
-from evals.models import Dataset, Example, Experiment, Judgement
+from evals.models import Dataset, Example, Experiment, Judgement, Result
+from jobs.lib.db import released_connection
 from jobs.models import Job
 from jobs.services.assistants import create_assistant, update_assistant
 from jobs.services.permissions import Caller
@@ -105,6 +108,51 @@ def test_a_stop_lets_no_more_turns_begin(start_page, admin_client, openai_server
     text = visible_text(admin_client.get(url))
     assert "4 of 6 scored" in text
     assert "admin stopped it." in text
+
+
+@pytest.mark.parametrize(
+    ("owner", "step", "form"),
+    [
+        (running.Player, "play", {LIMIT: "0.0005"}),
+        (running.Player, "_start_over", {LIMIT: "0.0005"}),
+        (running.Player, "_run", {"use_judge": "on"}),
+        (running, "models_of", {}),
+    ],
+    ids=["turn", "starting over", "judging", "result"],
+)
+def test_a_worker_that_thaws_after_a_takeover_spends_and_changes_nothing(
+    start_page, judge, admin_client, openai_server, monkeypatch, owner, step, form
+):
+    pk = submit(admin_client, start_page, "Start", form).url.split("/")[-3]
+    frozen, thawed = threading.Event(), threading.Event()
+    usual, finish = getattr(owner, step), running.Run.finish
+
+    def freezing(*args):
+        frozen.set()
+        thawed.wait(60)
+        return usual(*args)
+
+    def paid_and_stored():
+        rows = (Result.objects.order_by("pk").values(), Experiment.objects.values("is_wanted"))
+        return Job.objects.count(), Judgement.objects.count(), *map(list, rows)
+
+    with ThreadPoolExecutor() as pool:
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, step, freezing)
+            # All that follows the thaw comes before its next look at the lease.
+            patch.setattr(running.Run, "finish", lambda run, goes_on: finish(run, concurrency=1))
+            first = pool.submit(released_connection()(background.advance_experiment), pk)
+            assert frozen.wait(60)
+        Experiment.objects.update(lease=uuid4())
+        before = paid_and_stored()
+        thawed.set()
+        first.result()
+
+    assert paid_and_stored() == before
+    Experiment.objects.update(heard_at=timezone.now() - background.ABANDONED_AFTER)
+    experiment = work()
+    assert experiment.sample_size >= 4 and not experiment.is_wanted
+    assert background.spent_on(experiment) <= experiment.max_cost_usd
 
 
 def test_a_version_has_its_settings_under_the_examples_own(

@@ -35,6 +35,8 @@ from .clashes import claims, is_reserved, our_route
 
 # In the scope of a request that came by `OWN_PREFIX`, which no route of the app may take.
 _NAMES_OURS = "agentops.names_ours"
+# In the scope of a request that the app sees: its `_Ending`.
+_ENDING = "agentops.ending"
 
 
 class WithCustomApp:
@@ -84,7 +86,9 @@ class WithCustomApp:
         app = self._app
         if self._http.middleware_order == "auth_first":
             app = self._signing_in(app)
-        await on_loop(app, shared_loop())(scope | {"state": dict(self._state)}, receive, send)
+        ending = _Ending()
+        scope = scope | {"state": dict(self._state), _ENDING: ending}
+        await on_loop(app, shared_loop())(scope, receive, ending.passing_to(send))
 
     def _is_ours(self, scope: Message) -> bool:
         if scope["type"] != "http" or _NAMES_OURS in scope:
@@ -103,7 +107,7 @@ class WithCustomApp:
             if scope["type"] == "lifespan":
                 await app(scope, receive, send)
             elif is_protocol_path(scope["path"]) and self._is_ours(scope):
-                await beside_app[0](scope, receive, send)
+                await scope.get(_ENDING, _Ending()).watch(beside_app[0], scope, receive, send)
             else:
                 await own_routes(scope, receive, send)
 
@@ -138,6 +142,45 @@ class WithCustomApp:
             await (app if is_open else sign_in)(scope, receive, send)
 
         return unless_preflight
+
+
+class _Ending:
+    """Keeps a reply of ours broken off. Starlette's middleware would end it as if it were whole."""
+
+    def __init__(self) -> None:
+        self._is_broken_off = False
+
+    async def watch(self, ours: App, scope: Message, receive: Receive, send: Send) -> None:
+        self._is_broken_off = is_open = False
+
+        async def noting(message: Message) -> None:
+            nonlocal is_open
+            is_open = not _is_last(message)
+            await send(message)
+
+        try:
+            await ours(scope, receive, noting)
+        except asyncio.CancelledError:  # By a middleware, which has an answer of its own.
+            is_open = False
+            raise
+        finally:
+            self._is_broken_off = is_open
+
+    def passing_to(self, send: Send) -> Send:
+        async def pass_on(message: Message) -> None:
+            if not self._is_broken_off:
+                await send(message)
+            elif message["type"] == "http.response.start":
+                headers = [each for each in message["headers"] if each[0] != b"content-length"]
+                await send(message | {"headers": headers})
+            elif not _is_last(message):
+                await send(message)
+
+        return pass_on
+
+
+def _is_last(message: Message) -> bool:
+    return message["type"] == "http.response.body" and not message.get("more_body")
 
 
 class _SignInView(ProtocolView):

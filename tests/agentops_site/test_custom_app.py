@@ -24,7 +24,7 @@ from langgraph_sdk import Auth, get_client, get_sync_client
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.base import BaseHTTPMiddleware
-from starlette.responses import JSONResponse, PlainTextResponse
+from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route, WebSocketRoute
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
@@ -32,8 +32,10 @@ from websockets.sync.client import connect
 from agentops_site.access.tokens import issue_token
 from agentops_site.serving.server import Server
 from agentops_site.web.clashes import describe_clashes
+from jobs.agent_server import streams
 from jobs.costs.models import OutsideSpend, SpendingCap
 from jobs.graphs.manifest_file import ManifestError
+from jobs.lib import backlog
 from jobs.lib.db import released_connection
 from jobs.models import Cron, Guest, Job, StoreItem, Thread
 from jobs.models.store_item import APP_ACCOUNT, store_scope
@@ -239,6 +241,36 @@ def test_the_lifespan_shares_its_loop_and_state_and_can_call_the_server(serve, s
     assert site.get("/same").json() == [True, 2]
     site.stop()
     assert steps == [2]
+
+
+async def passes_on(request, call_next):
+    return await call_next(request)
+
+
+async def reads_it_all(request, call_next):
+    reply = await call_next(request)
+    body = b"".join([part async for part in reply.body_iterator])
+    return Response(body, reply.status_code, reply.headers)
+
+
+@pytest.mark.parametrize("dispatch", [passes_on, reads_it_all])
+def test_a_middleware_cannot_make_a_reply_that_we_broke_off_look_whole(
+    serve, monkeypatch, dispatch
+):
+    monkeypatch.setattr(backlog, "MOST_BYTES", backlog.SMALL_BYTES)
+    site = serve(middleware=[Middleware(BaseHTTPMiddleware, dispatch=dispatch)])
+    large = say("x" * 2 * backlog.SMALL_BYTES)
+    run = {"assistant_id": "support", "input": large}
+    is_waiting, wait = threading.Event(), streams.wait_for_end
+    monkeypatch.setattr(streams, "wait_for_end", lambda job: is_waiting.set() or wait(job))
+
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(site.post, "/runs/wait", json=run, headers=ANN)
+        assert is_waiting.wait(30)
+        site.post("/jobs", json=large)
+
+    with pytest.raises(httpx.RemoteProtocolError):  # On which an SDK joins the run again.
+        waiting.result()
 
 
 def test_a_route_that_blocks_does_not_hold_up_the_console(serve):

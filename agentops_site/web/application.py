@@ -10,7 +10,7 @@ from django.core.handlers.wsgi import WSGIHandler
 from django.http import HttpResponse
 
 from jobs.agent_server.paths import OWN_PREFIX, is_protocol_path
-from jobs.http import LIVE_BODY, RETRY_AFTER_SECONDS
+from jobs.http import LIVE_BODY, RETRY_AFTER_SECONDS, STILL_SIGNED_IN
 from jobs.lib.asgi import Message, Receive, Send
 from jobs.lib.backlog import MOST_BYTES, Dropped, droppable, holding
 
@@ -67,9 +67,11 @@ class Application:
             await self._views(scope, replay, keep)
         try:
             async with droppable() as share:
-                # A stream keeps its request, to ask the app's `auth` again.
-                share.add(len(body) + PARSED_VALUE_BYTES * body.count(b","))
-                share.add(sum(len(each.get("body", b"")) for each in reply))
+                share.add(len(body) + sum(len(each.get("body", b"")) for each in reply))
+                if LIVE_BODY in scope:  # It keeps its request, to ask the app's `auth` again.
+                    share.add(PARSED_VALUE_BYTES * body.count(b","))
+                else:
+                    scope.pop(STILL_SIGNED_IN, None)
                 await self._send(reply, scope, receive, send)
         except Dropped:
             logger.warning("A slow or waiting client is dropped. %s", _BUSY)

@@ -84,7 +84,7 @@ urlpatterns = [
     path("item", one_large_item),
     path("slow", slow_view),
     path("long", long_list),
-    path("whole", lambda request: HttpResponse(bytes(LARGE))),
+    path("whole", csrf_exempt(lambda request: HttpResponse(bytes(LARGE)))),
     path("file", lambda request: FileResponse(io.BytesIO(bytes(LARGE)))),
     path("echo", csrf_exempt(lambda request: HttpResponse(request.body))),
     path("x/events", csrf_exempt(events)),
@@ -276,6 +276,13 @@ def test_a_waiting_stream_counts_for_its_request_and_a_small_one_stays(crowded, 
             large.read()
         crowded.end_streams()
         assert small.read() == b"data: first\n\n"
+
+
+def test_a_plain_reply_does_not_count_for_the_values_that_its_view_has_parsed(crowded):
+    with crowded.stream("POST", "/whole", content=b"0," * (LARGE // 50)) as first:
+        assert len(crowded.get("/whole").content) == LARGE
+
+        assert len(first.read()) == LARGE
 
 
 def test_an_unfinished_upload_makes_room(crowded):

@@ -32,6 +32,11 @@ ZERO = Decimal(0)
 EVAL_USER = "eval"
 
 
+def _is_starved(job: Job, usual_budget: Decimal) -> bool:
+    """Cut short by the run's limit, it says nothing of the graph, and is run again later."""
+    return job.is_final and job.cost_budget_exceeded and job.max_cost_usd < usual_budget
+
+
 class Player:
     """All that it has done is in the jobs' rows, so an interrupted run goes on from there."""
 
@@ -57,6 +62,8 @@ class Player:
         with released_connection():
             self._jobs = jobs = self._started_jobs()
             self._version = version_of(self._experiment)
+            if jobs and _is_starved(jobs[-1], self._usual_budget()):  # Its worker stopped there.
+                self._start_over()
         while not jobs or not jobs[-1].is_final or self._has_next_turn():
             self._take_turn()
             if is_stopping() or not jobs[-1].is_final:
@@ -91,8 +98,7 @@ class Player:
             paid_before = jobs[-1].running_cost_usd
             self._result.job = jobs[-1] = job = self._run(jobs[-1])
             spent = job.running_cost_usd - paid_before
-            # Cut short by the run's limit, it says nothing of the graph, and is run again later.
-            is_starved = job.is_final and job.cost_budget_exceeded and job.max_cost_usd < usual
+            is_starved = _is_starved(job, usual)
             self._budget.has_run_out |= is_starved
         finally:
             self._budget.settle(held=held, spent=spent)

@@ -68,6 +68,21 @@ def test_it_stops_at_its_limit_and_goes_on_with_more(start_page, admin_client, o
     assert work().sample_size == 6
 
 
+def test_a_turn_that_the_limit_cut_short_before_a_crash_is_run_again(
+    start_page, admin_client, monkeypatch
+):
+    url = submit(admin_client, start_page, "Start", {LIMIT: "0.0005"}).url
+    with monkeypatch.context() as patch:
+        patch.setattr(running.Player, "_start_over", lambda player: 1 / 0)
+        work()
+
+    admin_client.post(url.replace("change", "go-on"), {"max_cost_usd": "5"})
+    experiment = work()
+
+    assert (experiment.score, experiment.failed_jobs) == (5, 0)
+    assert experiment.cost_usd == sum(job.running_cost_usd for job in Job.objects.all())
+
+
 def test_judging_that_was_paid_for_before_a_crash_counts(
     start_page, admin_client, openai_server, settings, monkeypatch
 ):
@@ -151,7 +166,7 @@ def test_a_worker_that_thaws_after_a_takeover_spends_and_changes_nothing(
     assert paid_and_stored() == before
     Experiment.objects.update(heard_at=timezone.now() - background.ABANDONED_AFTER)
     experiment = work()
-    assert experiment.sample_size >= 4 and not experiment.is_wanted
+    assert experiment.sample_size == (4 if LIMIT in form else 6)
     assert background.spent_on(experiment) <= experiment.max_cost_usd
 
 

@@ -88,9 +88,10 @@ def _orphaned_jobs() -> QuerySet[Job]:
     ended = Worker.objects.filter(seen_at__lt=a_moment_ago, backend_pid__isnull=False).exclude(
         backend_pid__in=RawSQL("SELECT pid FROM pg_stat_activity", [])
     )
-    has_crashed = Q(worker__in=ended.values("name"), written_at__lt=a_moment_ago)
+    # An isolated child beats on a row of its own, and may do so after its parent has stopped.
+    is_heard = Exists(Worker.objects.filter(leases__contains=lease, seen_at__gte=a_moment_ago))
+    has_crashed = Q(~is_heard, worker__in=ended.values("name"), written_at__lt=a_moment_ago)
 
-    # An isolated child beats on a row of its own, and may have done so after its parent.
     holders = Worker.objects.filter(Q(name=OuterRef("worker")) | Q(leases__contains=lease))
     beat_at = Subquery(holders.order_by("-seen_at").values("seen_at")[:1])
     return (

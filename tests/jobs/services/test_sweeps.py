@@ -77,21 +77,23 @@ def test_a_job_is_taken_only_from_a_worker_that_is_gone(
         assert job.run_seconds == pytest.approx(1000 - min(silent, written), abs=5)
 
 
-@pytest.mark.parametrize("parent_silent", [40, 50])
-def test_a_job_is_taken_from_an_isolated_child_that_ended_with_its_worker(
-    db, settings, monkeypatch, parent_silent
+@pytest.mark.parametrize(
+    ("child_silent", "status"), [(50, "queued"), (40, "queued"), (1, "running")]
+)
+def test_a_job_is_taken_from_an_isolated_child_only_if_that_is_gone_too(
+    db, settings, monkeypatch, child_silent, status
 ):
     settings.AGENTOPS_LEASE_SECONDS = LEASE
     monkeypatch.setattr(sweeps._database, "is_steady", lambda: True)
     job = JobFactory(status="running", lease=uuid4(), lease_expires_at=ago(1), worker="parent")
-    for name, silent in (("parent", parent_silent), ("child", 45)):
+    for name, silent in (("parent", 45), ("child", child_silent)):
         life = {"seen_at": ago(silent), "leases": [job.lease], "backend_pid": -1}
         Worker.objects.create(name=name, slots=0, busy_slots=0, **life)
 
     sweeps.recover_crashed_jobs()
 
     job.refresh_from_db()
-    assert (job.status, job.crashes) == ("queued", 1)
+    assert job.status == status
 
 
 def test_after_even_a_short_cut_no_worker_is_judged_for_a_lease(db, settings):

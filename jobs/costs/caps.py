@@ -24,7 +24,7 @@ from jobs.lib.prepared import prepared
 from jobs.lib.text import clip_text
 from jobs.models import Job, Span, SpanKind
 from jobs.states import JobStatus
-from jobs.storage.leases import LeaseLost, worker_transaction
+from jobs.storage.leases import check_held, worker_transaction
 
 LONGEST_PERIOD = timedelta(days=31)
 # Each costs a query. A job gets past a few only with a list as a value of its metadata.
@@ -173,8 +173,7 @@ def claim_allowance(
             with connection.cursor() as cursor:
                 cursor.execute("SELECT pg_advisory_xact_lock(%s)", [int(digest[:15], 16)])
         # A job has one allowance, which by now may be that of the worker that took it over.
-        if not Job.objects.filter(pk=job.pk, lease=job.lease).exists():
-            raise LeaseLost
+        check_held(job.pk, job.lease)
         rooms = [_room(account, job) for account in accounts]
         for account, (unspent, unclaimed) in zip(accounts, rooms, strict=True):
             if (room := unspent if can_wait else unclaimed) < ceiling.usd:

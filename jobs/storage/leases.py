@@ -79,6 +79,12 @@ def worker_transaction() -> Iterator[None]:
         yield
 
 
+def check_held(job_id: UUID, lease: UUID | None) -> None:
+    """Asks the database, for a transaction whose writes do not name the lease."""
+    if not Job.objects.filter(pk=job_id, lease=lease).exists():
+        raise LeaseLost
+
+
 def claim(job_id: UUID | str) -> Job | None:
     """Take a queued job. None means that another process has it, or that it needs none."""
     lease = uuid4()
@@ -146,10 +152,8 @@ class Lease:
             raise LeaseLost
 
     def check_row(self) -> None:
-        """Asks the database, for a transaction whose writes do not name the lease."""
         self.check()
-        if not Job.objects.filter(pk=self.job_id, lease=self.token).exists():
-            raise LeaseLost
+        check_held(self.job_id, self.token)
 
     def lose(self) -> None:
         self.lost.set()

@@ -58,11 +58,12 @@ def judge_job(
     from evals.scorers.judge_payer import JudgePayer
 
     version = judge_version(model=model, graph=job.graph, of_thread=of_thread)
-    with released_connection():
-        earlier = job.judgements.filter(version=version, score__isnull=False).first()
-    if earlier and not anew:
-        earlier.cost_usd = None  # This caller did not pay for it.
-        return earlier
+    if not anew:
+        with released_connection():
+            earlier = job.judgements.filter(version=version, score__isnull=False).first()
+        if earlier:
+            earlier.cost_usd = None  # This caller did not pay for it.
+            return earlier
 
     judgement = Judgement(job=job, version=version, is_of_thread=of_thread)
     if job.skips_judge:
